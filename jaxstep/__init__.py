@@ -1,0 +1,1 @@
+"""Smooth minimisation in JAX, built from step-size rules."""
