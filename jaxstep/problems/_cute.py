@@ -89,6 +89,10 @@ def _from(low: int, step: int = 1) -> Sizes:
     return Sizes(1000, low=low, step=step)
 
 
+# With x_i^2 = x_1 for i > 1, NONDIA is (1 - t)^2 (1 + 100 t^2) in t = x_1. That has a second
+# minimum at the smaller root of 100 t (1 - 2 t) = 1.
+_NONDIA_LOCAL = 0.989896874095
+
 CUTE = (
     Definition("arwhead", arwhead, _from(2), repeat(1)),
     Definition("dqdrtic", dqdrtic, _from(3), repeat(3)),
@@ -97,7 +101,7 @@ CUTE = (
     Definition("woods", wood, _from(4, step=4), repeat(-3, -1)),
     Definition("liarwhd", liarwhd, _from(1), repeat(4)),
     Definition("morebv", discrete_boundary_value, _from(1), parabola),
-    Definition("nondia", nondia, _from(2), repeat(-1)),
+    Definition("nondia", nondia, _from(2), repeat(-1), local_minima=lambda n: (_NONDIA_LOCAL,)),
     Definition("tquartic", tquartic, _from(2), repeat(0.1)),
     Definition("powellsg", extended_powell, _from(4, step=4), repeat(3, -1, 0, 1)),
     Definition("quartc", quartc, _from(1), repeat(2)),

@@ -24,7 +24,7 @@ class Problem:
             problem, so code compiled for it is reused from one `get` to the next.
         x0: The standard start, a NumPy float64 array.
         minimum: The lowest known value at this size, or `None` where it is unknown.
-        local_minima: Higher published values at which solvers commonly stop.
+        local_minima: Higher known values at which solvers commonly stop.
 
     Examples:
         >>> from jaxstep import problems
