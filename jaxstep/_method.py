@@ -1,0 +1,126 @@
+"""A method: one rule of each kind, and how they are consulted."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep import directions, searches, stepsizes
+from jaxstep._checks import check_kind
+from jaxstep._vector import Vector, cast_like
+from jaxstep.rules import Direction, Iterate, Line, Reference, Search, StepSize
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method:
+    """A direction, a step size and a search.
+
+    It is a pytree whose leaves are the rules' constants. To change one rule of a preset, use
+    `dataclasses.replace`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxstep import Method, directions, searches, solve, stepsizes
+        >>> method = Method(
+        ...     direction=directions.bfgs(),
+        ...     stepsize=stepsizes.constant(1.0),
+        ...     search=searches.modified_wolfe(),
+        ... )
+        >>> bool(solve(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method).success)
+        True
+
+    Attributes:
+        direction: Which way to go. The default is the negative gradient.
+        stepsize: How far to try first. The default is a step of 1.
+        search: Accepts the step or tries another. The default is `searches.approximate_wolfe()`.
+            With `None`, every step to a finite point is taken.
+    """
+
+    direction: Direction = dataclasses.field(default_factory=directions.steepest)
+    stepsize: StepSize = dataclasses.field(default_factory=stepsizes.constant)
+    search: Search | None = dataclasses.field(default_factory=searches.approximate_wolfe)
+
+    def __post_init__(self) -> None:
+        check_kind("direction", self.direction, Direction, "directions.lbfgs()")
+        check_kind("stepsize", self.stepsize, StepSize, "stepsizes.constant()")
+        if self.search is not None:
+            check_kind("search", self.search, Search, "searches.armijo()")
+        elif self.stepsize.needs_search:
+            raise ValueError(
+                f"`stepsize` {self.stepsize} only guesses a first trial, so it cannot work with "
+                "`search=None`. Add a search, or use a rule such as `stepsizes.lipschitz()`."
+            )
+
+    def tree_flatten_with_keys(self) -> tuple[Any, None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _PARTS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, rules: Any) -> "Method":
+        # JAX unflattens with placeholders, which the checks would refuse.
+        method = object.__new__(cls)
+        method.__dict__.update(zip(_PARTS, rules, strict=True))
+        return method
+
+
+_PARTS = ("direction", "stepsize", "search")
+
+
+class Memory(NamedTuple):
+    """What a method's rules carry from one iteration to the next."""
+
+    direction: Any
+    stepsize: Any
+    reference: Any
+
+
+def in_dtype(rules: Any, dtype: Any) -> Any:
+    """Casts the rules' floating constants, so that they promote nothing."""
+
+    def cast(leaf: Any) -> Any:
+        if jnp.ndim(leaf) == 0 and jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return jnp.asarray(leaf).astype(dtype)
+        return leaf
+
+    return jax.tree.map(cast, rules)
+
+
+def needs_hessian(method: Method) -> bool:
+    return method.direction.needs_hessian or method.stepsize.needs_hessian
+
+
+def _reference(method: Method) -> Reference:
+    return Reference() if method.search is None else method.search.reference
+
+
+def init_memory(method: Method, x: Vector) -> Memory:
+    memory = Memory(
+        method.direction.init(x), method.stepsize.init(x), _reference(method).init(x.dtype)
+    )
+
+    def firm(leaf: Any) -> Array:
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, x.dtype if floating else jnp.result_type(leaf))
+
+    return jax.tree.map(firm, memory)
+
+
+def propose(
+    method: Method, memory: Memory, iterate: Iterate, noise: Array
+) -> tuple[Vector, Line, Memory]:
+    """Asks the rules for the next ray, and the first trial on it."""
+    direction, direction_state = method.direction.propose(memory.direction, iterate)
+    direction = cast_like(direction, iterate.x)
+    step, stepsize_state = method.stepsize.propose(memory.stepsize, iterate, direction)
+    slope, length_squared = iterate.grad @ direction, direction @ direction
+    if method.stepsize.is_inverse_curvature and not method.direction.is_steepest:
+        step = step * (-slope / length_squared)
+    reference, reference_state = _reference(method).update(
+        memory.reference, iterate.value, iterate.fresh
+    )
+    step, reference = cast_like((step, reference), (slope, slope))
+    line = Line(iterate.value, slope, step, reference, length_squared, noise, iterate.fresh)
+    updated = Memory(direction_state, stepsize_state, reference_state)
+    return direction, line, cast_like(updated, memory)

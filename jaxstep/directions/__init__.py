@@ -1,0 +1,10 @@
+"""Rules that choose which way to go. `g` is the gradient, and `s` and `y` the last changes in the
+point and the gradient."""
+
+from ._bfgs import bfgs
+from ._conjugate import conjugate_gradient
+from ._lbfgs import lbfgs
+from ._quasi_newton import quasi_newton
+from ._steepest import steepest
+
+__all__ = ["bfgs", "conjugate_gradient", "lbfgs", "quasi_newton", "steepest"]

@@ -1,0 +1,134 @@
+"""Limited-memory BFGS, in the compact form of matrix-vector products over the stacked pairs.
+
+With the pairs as the rows of S and Y, R the upper triangle of S Y' in order of age and D its
+diagonal, H g is r + S' p, where
+
+    q = R^-1 S g,    r = H0 (g - Y' q),    p = R^-T (D q - Y r).
+
+That takes a fixed number of reductions, however long the memory. The rows form a ring, so nothing
+is ever shifted, and R^-1 is kept in the ring's order: dropping the oldest pair only clears its row.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._checks import check_count, check_memory
+from jaxstep._vector import contract, select, total
+from jaxstep.rules import Direction, Iterate, Vector, static
+
+from ._secant import first_scale, is_usable
+
+
+class LBFGSState(NamedTuple):
+    steps: Vector
+    changes: Vector
+    initial: Vector | Array
+    inverse_triangle: Array
+    curvatures: Array  # s.y, and 0 for a row that is not in use.
+    projections: Array  # S g.
+    slot: Array
+
+
+def _project(rows: Vector, vector: Vector) -> Array:
+    return total(rows.map(lambda a, b: contract(a, b, b.ndim), vector).blocks)
+
+
+def _combine(weights: Array, rows: Vector) -> Vector:
+    return rows.map(lambda block: contract(weights, block, 1))
+
+
+def _store(rows: Vector, slot: Array, vector: Vector) -> Vector:
+    return rows.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, slot, 0), vector)
+
+
+def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector, curvature: Array) -> Vector:
+    """Scales the diagonal to fit the pair, then takes the diagonal of its BFGS update."""
+    ratio = ((diagonal * y) @ y) / curvature
+    along = (s / diagonal) @ s
+
+    def update(d: Array, s: Array, y: Array) -> Array:
+        kept = jnp.maximum(1 - s * (s / d) / along, jnp.finfo(d.dtype).eps)
+        return d / (ratio * kept + y * (d * y) / curvature)
+
+    return diagonal.map(update, s, y)
+
+
+class LBFGS(Direction):
+    memory: int = static()
+    diagonal: bool = static()
+
+    def init(self, x: Vector) -> LBFGSState:
+        m = self.memory
+        check_memory(
+            f"L-BFGS with memory={m:,} on {x.size:,} variables",
+            # A long vector's usual memory is never refused: its pairs may well be sharded.
+            (2 * max(m - 32, 0) * x.size + 2 * m**2) * x.dtype.itemsize,
+            "Use a `memory` of 32 or less.",
+        )
+        rows = x.map(lambda block: jnp.broadcast_to(jnp.zeros_like(block), (m, *block.shape)))
+        initial = x.map(jnp.ones_like) if self.diagonal else jnp.ones(())
+        zeros = jnp.zeros(m)
+        return LBFGSState(rows, rows, initial, jnp.zeros((m, m)), zeros, zeros, jnp.int32(0))
+
+    def propose(self, state: LBFGSState, iterate: Iterate) -> tuple[Vector, LBFGSState]:
+        state = self._remember(state, iterate)
+        in_use = state.curvatures > 0
+        q = jnp.sum(state.inverse_triangle * state.projections[None, :], axis=1)
+        r = (iterate.grad - _combine(q, state.changes)) * state.initial
+        residual = jnp.where(in_use, state.curvatures * q - _project(state.changes, r), 0)
+        p = jnp.sum(state.inverse_triangle * residual[:, None], axis=0)
+        return _combine(-p, state.steps) - r, state
+
+    def _remember(self, state: LBFGSState, iterate: Iterate) -> LBFGSState:
+        s, y = iterate.s, iterate.y
+        curvature = s @ y
+        initial, usable = self._initial(state.initial, iterate, curvature)
+
+        # Writing even a pair that is refused costs the oldest one, but saves a select of them all.
+        steps, changes = _store(state.steps, state.slot, s), _store(state.changes, state.slot, y)
+        newest = jnp.arange(self.memory) == state.slot
+        older = (state.curvatures > 0) & ~newest & ~iterate.fresh
+        added = newest & usable
+        projections = jnp.where(older | added, _project(steps, iterate.grad), 0)
+        # The change in S g is S y, which saves a pass over S.
+        overlap = _project(steps, y) if iterate.same_batch else projections - state.projections
+        inverse = jnp.where(older[:, None] & older[None, :], state.inverse_triangle, 0)
+        above = jnp.sum(inverse * jnp.where(older, overlap, 0)[None, :], axis=1)
+        column = jnp.where(newest, 1, -above) / curvature
+        return LBFGSState(
+            steps,
+            changes,
+            initial,
+            jnp.where(added[None, :], column[:, None], inverse),
+            jnp.where(added, curvature, jnp.where(older, state.curvatures, 0)),
+            projections,
+            jnp.where(usable, (state.slot + 1) % self.memory, state.slot),
+        )
+
+    def _initial(
+        self, old: Vector | Array, iterate: Iterate, curvature: Array
+    ) -> tuple[Vector | Array, Array]:
+        """Returns H0, and whether the last step is fit to learn from."""
+        y, first = iterate.y, first_scale(iterate)
+        if isinstance(old, Vector):
+            usable = is_usable(iterate, curvature, curvature / ((old * y) @ y))
+            new = select(usable, _updated_diagonal(old, iterate.s, y, curvature), old)
+            return new.map(lambda block: jnp.where(iterate.fresh, first, block)), usable
+        scale = curvature / (y @ y)
+        usable = is_usable(iterate, curvature, scale)
+        return jnp.where(usable, scale, jnp.where(iterate.fresh, first, old)), usable
+
+
+def lbfgs(*, memory: int = 10, diagonal: bool = True) -> Direction:
+    """L-BFGS: `d = -H g`, where `H` is the BFGS update of `H0` by the latest pairs `(s, y)`.
+
+    Args:
+        memory: The number of pairs. Each takes two vectors.
+        diagonal: Let `H0` be a diagonal matrix that learns each variable's scale, at the cost of
+            one vector. Otherwise it is the usual `s.y / y.y` times the identity.
+    """
+    check_count("memory", memory)
+    return LBFGS(memory, bool(diagonal))

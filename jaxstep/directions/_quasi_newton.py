@@ -1,0 +1,35 @@
+"""The choice between dense and limited-memory BFGS."""
+
+from typing import Any
+
+from jaxstep._checks import check_count
+from jaxstep.rules import Direction, Iterate, Vector, static
+
+from ._bfgs import bfgs
+from ._lbfgs import lbfgs
+
+
+class BySize(Direction):
+    small: Direction
+    large: Direction
+    limit: int = static()
+
+    def _choose(self, x: Vector) -> Direction:
+        return self.small if x.size <= self.limit else self.large
+
+    def init(self, x: Vector) -> Any:
+        return self._choose(x).init(x)
+
+    def propose(self, state: Any, iterate: Iterate) -> tuple[Vector, Any]:
+        return self._choose(iterate.x).propose(state, iterate)
+
+
+def quasi_newton(*, dense_limit: int = 100, memory: int = 10) -> Direction:
+    """`bfgs` for few variables and `lbfgs` for many.
+
+    Args:
+        dense_limit: The most variables for which the matrix is dense.
+        memory: The number of pairs that L-BFGS keeps.
+    """
+    check_count("dense_limit", dense_limit, least=0)
+    return BySize(bfgs(), lbfgs(memory=memory), dense_limit)

@@ -1,0 +1,31 @@
+"""Quasi-Newton presets."""
+
+from jaxstep import directions, searches, stepsizes
+from jaxstep._method import Method
+from jaxstep.rules import Direction
+
+from ._registry import preset
+
+
+def _with_unit_steps(direction: Direction) -> Method:
+    return Method(
+        direction=direction, stepsize=stepsizes.constant(1.0), search=searches.approximate_wolfe()
+    )
+
+
+@preset
+def auto() -> Method:
+    """The default: `bfgs` for few variables and `lbfgs` for many."""
+    return _with_unit_steps(directions.quasi_newton())
+
+
+@preset
+def bfgs(*, self_scaling: bool = True) -> Method:
+    """`directions.bfgs` with a first trial of 1 and the approximate Wolfe search."""
+    return _with_unit_steps(directions.bfgs(self_scaling=self_scaling))
+
+
+@preset
+def lbfgs(*, memory: int = 10, diagonal: bool = True) -> Method:
+    """`directions.lbfgs` with a first trial of 1 and the approximate Wolfe search."""
+    return _with_unit_steps(directions.lbfgs(memory=memory, diagonal=diagonal))

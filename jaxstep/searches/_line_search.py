@@ -1,0 +1,67 @@
+"""A search made of a condition, a strategy and a reference."""
+
+import jax.numpy as jnp
+
+from jaxstep._checks import check_count, check_kind
+from jaxstep._vector import select
+from jaxstep.rules import Bracket, Condition, Decision, Line, Reference, Search, Strategy, Trial
+
+from ._interpolation import interpolation
+
+
+class LineSearch(Search):
+    condition: Condition
+    strategy: Strategy
+    reference: Reference = Reference()
+    max_trials: int = 100
+
+    @property
+    def needs_slope(self) -> bool:  # type: ignore[override]
+        return self.condition.needs_slope
+
+    def start(self, line: Line) -> Bracket:
+        zero, infinity = jnp.zeros_like(line.step), jnp.full_like(line.step, jnp.inf)
+        return Bracket(Trial(zero, line.value, line.slope), Trial(infinity, infinity, infinity))
+
+    def update(self, state: Bracket, line: Line, trial: Trial) -> tuple[Decision, Bracket]:
+        too_long = self.condition.too_long(line, trial) | jnp.isinf(trial.value)
+        accept = ~(too_long | self.condition.too_short(line, trial))
+        low = select(too_long, state.low, trial) if self.condition.rejects_short else state.low
+        bracket = Bracket(low, select(too_long, trial, state.high))
+        step = self.strategy.next_step(line, bracket, state)
+        high = bracket.high
+        collapsed = ~((low.step < step) & (step < high.step))
+        # A narrow bracket in which f is only noise holds a jump due to rounding, not a minimum.
+        blurred = (low.step > 0.9 * high.step) & (high.step * -line.slope < line.noise)
+        return Decision(accept, step, collapsed | blurred), bracket
+
+
+def line_search(
+    condition: Condition,
+    *,
+    strategy: Strategy | None = None,
+    reference: Reference | None = None,
+    max_trials: int = 100,
+) -> Search:
+    """A search that narrows a bracket until a step is neither too long nor too short.
+
+    A trial that is not finite is too long. The search fails if the bracket closes.
+
+    Args:
+        condition: The inequalities to meet.
+        strategy: The way to the next trial. The default is `interpolation()`.
+        reference: `recent_max()` or `averaged()` makes the search nonmonotone.
+        max_trials: The search fails after this many.
+    """
+    strategy = interpolation() if strategy is None else strategy
+    reference = Reference() if reference is None else reference
+    check_kind("condition", condition, Condition, "a subclass of rules.Condition")
+    check_kind("strategy", strategy, Strategy, "searches.interpolation()")
+    check_kind("reference", reference, Reference, "searches.recent_max()")
+    check_count("max_trials", max_trials)
+    if condition.rejects_short and not strategy.can_grow:
+        raise ValueError(
+            f"`strategy` {strategy} only shrinks the step, but {condition} can need a longer one. "
+            "Use `searches.bisection()` or `searches.interpolation()`."
+        )
+    return LineSearch(condition, strategy, reference, max_trials)

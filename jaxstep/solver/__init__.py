@@ -1,0 +1,1 @@
+"""The drivers behind `solve`. Nothing here is public but what `jaxstep` itself exports."""

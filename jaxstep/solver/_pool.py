@@ -1,0 +1,128 @@
+"""The driver for a batch: a pool of lanes, refilled from the waiting starts.
+
+Under plain `vmap` every lane would wait for the slowest search in each iteration, and for the
+slowest run at the end. Here each pass makes one trial in every lane, wherever its run has got to,
+and a lane that ends takes the next start. The pool is small enough to stay in the cache.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._result import Result
+from jaxstep._status import Status
+from jaxstep._vector import select
+
+from . import _history, _progress
+from ._conclusion import conclude
+from ._iteration import Hunt, Run, advance, begin, start, try_step
+from ._task import Task
+
+_PASSES_PER_REFILL = 8
+
+# The task and the start with a given number.
+Fetch = Callable[[Array], tuple[Task, list[Array]]]
+
+
+class _Lane(NamedTuple):
+    number: Array  # Of the start in it. An empty lane's is out of range, so its writes are dropped.
+    run: Run
+    hunt: Hunt
+
+
+class _Pool(NamedTuple):
+    lanes: _Lane
+    taken: Array
+    results: Result
+    history: Any
+    bar: Any
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _load(fetch: Fetch, number: Array) -> _Lane:
+    task, x0 = fetch(number)
+    run = start(task, task.objective.layout.pack(x0))
+    return _Lane(number, run, begin(task, run))
+
+
+def default_width(fetch: Fetch) -> int:
+    """As many lanes as keep a CPU's cache warm, or an accelerator busy."""
+    lane = _bytes(jax.eval_shape(lambda: _load(fetch, jnp.int32(0))))
+    if jax.default_backend() == "cpu":
+        width = min(2**19 // lane, 256)
+        return width if width >= 8 else 1
+    return max(1, min(2**28 // lane, 2**14))
+
+
+def _pass(task: Task, lane: _Lane) -> _Lane:
+    hunt, trial = try_step(task, lane.run, lane.hunt)
+    hunt = select(lane.hunt.attempt.pending, hunt, lane.hunt)
+    ended = lane.run.running & ~hunt.attempt.pending
+    run = select(ended, advance(task, lane.run, hunt.attempt, trial), lane.run)
+    return _Lane(lane.number, run, select(ended, begin(task, run), hunt))
+
+
+def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
+    """Solves `count` problems on `width` lanes."""
+    task, _ = fetch(jnp.int32(0))
+
+    def each(function: Callable[[Task, _Lane], Any], lanes: _Lane) -> Any:
+        return jax.vmap(lambda lane: function(fetch(lane.number)[0], lane))(lanes)
+
+    def refill(lane: _Lane, number: Array) -> _Lane:
+        new = _load(fetch, number)
+        # An empty lane rests in a status that needs no conclusion.
+        status = jnp.where(number < count, new.run.status, Status.CONVERGED.value)
+        return select(lane.run.running, lane, new._replace(run=new.run._replace(status=status)))
+
+    def one_pass(_: Any, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
+        before, history = carry
+        lanes = each(_pass, before)
+        if history is not None:
+            rows = each(lambda task, lane: _history.row(task, lane.run), lanes)
+            history = _history.write(history, rows, before.run, lanes.run, lanes.number)
+        return lanes, history
+
+    def one_round(pool: _Pool) -> _Pool:
+        free = jnp.cumsum(~pool.lanes.run.running, dtype=jnp.int32)
+        lanes = jax.vmap(refill)(pool.lanes, jnp.minimum(pool.taken + free - 1, count))
+        taken = jnp.minimum(pool.taken + free[-1], count)
+        lanes, history = jax.lax.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, pool.history))
+        where = jnp.where(lanes.run.running, count, lanes.number)
+        results = jax.tree.map(
+            lambda column, entries: column.at[where].set(entries, mode="drop"),
+            pool.results,
+            each(lambda task, lane: conclude(task, lane.run), lanes),
+        )
+        bar = pool.bar
+        if bar is not None:
+            finished = taken - jnp.sum(lanes.run.running, dtype=jnp.int32)
+            bar = _progress.show(bar, finished, finished == count)
+        return _Pool(lanes, taken, results, history, bar)
+
+    def repeated(tree: Any, times: int) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros((times, *leaf.shape), leaf.dtype), tree)
+
+    lane = jax.eval_shape(lambda: _load(fetch, jnp.int32(0)))
+    lanes = repeated(lane, width)
+    lanes = lanes._replace(
+        run=lanes.run._replace(status=jnp.full(width, Status.CONVERGED, "int32"))
+    )
+    pool = jax.lax.while_loop(
+        lambda pool: (pool.taken < count) | jnp.any(pool.lanes.run.running),
+        one_round,
+        _Pool(
+            lanes,
+            jnp.int32(0),
+            repeated(jax.eval_shape(conclude, task, lane.run), count),
+            _history.empty(task, lane.run, (count,)),
+            _progress.open_bar(count) if task.options.progress else None,
+        ),
+    )
+    return pool.results.replace(history=pool.history)

@@ -1,0 +1,108 @@
+"""From the caller's objects to a compiled program, and back."""
+
+import dataclasses
+import functools
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._layout import Skeleton, partition
+from jaxstep._method import Method, in_dtype
+from jaxstep._result import Result
+
+from ._objective import trace
+from ._task import Limits, Options, Task
+
+
+class _Shape(NamedTuple):
+    """Everything about a call that is not an array."""
+
+    driver: Callable[..., Any]
+    variables: Skeleton
+    arguments: Skeleton
+    options: Options
+
+
+# A program is dropped with its function, so that a loop over new lambdas holds no memory.
+_programs: dict[tuple[int, Any], Any] = {}
+
+
+def _apply(x: Any, f: Callable[..., Any], *args: Any) -> Any:
+    return f(x, *args)
+
+
+def _run(
+    find_f: Callable[[], Any],
+    shape: _Shape,
+    x: Any,
+    args: Any,
+    method: Any,
+    limits: Any,
+    extra: Any,
+) -> Any:
+    f, args = find_f(), shape.arguments.fill(args)
+    leaves = [jnp.asarray(leaf, leaf.dtype) for leaf in x]
+    objective = trace(lambda x: f(shape.variables.fill(x), *args), leaves, shape.options.has_aux)
+    method, limits = in_dtype((method, limits), objective.layout.dtype)
+    return shape.driver(Task(objective, method, limits, shape.options), leaves, *extra)
+
+
+def _program(f: Callable[..., Any]) -> Any:
+    # Each access makes a new bound method, so its object stands for it.
+    owner, function = (f.__self__, f.__func__) if inspect.ismethod(f) else (f, None)
+    key = (id(owner), function)
+    if key not in _programs:
+        find_f = weakref.ref(f) if function is None else weakref.WeakMethod(f)
+        weakref.finalize(owner, _programs.pop, key, None)
+        run = functools.update_wrapper(functools.partial(_run, find_f), _run, updated=())
+        del run.__wrapped__
+        _programs[key] = jax.jit(run, static_argnums=0)
+    return _programs[key]
+
+
+def _is_weakly_referable(f: Any) -> bool:
+    return type(f.__self__ if inspect.ismethod(f) else f).__weakrefoffset__ != 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A checked call of `solve`, all but its start."""
+
+    f: Callable[..., Any]
+    args: tuple[Any, ...]
+    method: Method
+    limits: Limits
+    options: Options
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise TypeError(f"`f` must be a function of `x`, not {type(self.f).__name__}.")
+        if not isinstance(self.args, tuple):
+            raise TypeError("`args` must be a tuple. For one argument, write `args=(value,)`.")
+
+    def run(
+        self, driver: Callable[..., Any], x: list[Array], variables: Skeleton, *extra: Any
+    ) -> Any:
+        """Calls `driver(task, x, *extra)`, compiled once for each function and shape."""
+        f, args = self.f, self.args
+        if not (jax.tree_util.all_leaves([f]) and _is_weakly_referable(f)):
+            # The arrays of a callable pytree are data, like any in `args`.
+            f, args = _apply, (f, *args)
+        arrays, arguments = partition(args)
+        shape = _Shape(driver, variables, arguments, self.options)
+        return _program(f)(shape, x, arrays, self.method, self.limits, extra)
+
+
+def dress(result: Result, variables: Skeleton) -> Result:
+    """Gives the lists of leaves in a result the structure of the start."""
+    history = result.history
+    if history is not None and history.x is not None:
+        history = history._replace(x=variables.fill(history.x, keep=False))
+    return result.replace(
+        x=variables.fill(result.x), grad=variables.fill(result.grad, keep=False), history=history
+    )

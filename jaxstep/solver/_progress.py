@@ -1,0 +1,77 @@
+"""Progress bars, fed from inside the compiled loop.
+
+A call to the host costs as much as hundreds of small iterations. So the host answers each call with
+the number of passes to wait before the next, aiming at a few calls a second.
+"""
+
+import itertools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import io_callback
+
+from ._iteration import Run
+
+_SECONDS_BETWEEN_CALLS = 0.1
+_INTEGER = jax.ShapeDtypeStruct((), np.int32)
+
+
+class Bar(NamedTuple):
+    key: Array
+    wait: Array
+
+
+class _Display:
+    def __init__(self, total: int | None) -> None:
+        from tqdm.auto import tqdm
+
+        self.bar = tqdm(total=total, unit="it" if total is None else "start")
+        self.wait = 1
+        self.called = time.monotonic()
+
+    def show(self, count: int, figures: dict[str, Any]) -> None:
+        self.bar.set_postfix({name: f"{number:.6g}" for name, number in figures.items()}, False)
+        self.bar.update(count - self.bar.n)
+        now = time.monotonic()
+        speedup = _SECONDS_BETWEEN_CALLS / max(now - self.called, 1e-6)
+        self.wait, self.called = int(np.clip(self.wait * min(speedup, 8), 1, 2**30)), now
+
+
+_displays: dict[int, _Display] = {}
+_keys = itertools.count()
+
+
+def open_bar(total: int | None) -> Bar:
+    def on_host() -> np.int32:
+        key = next(_keys)
+        _displays[key] = _Display(total)
+        return np.int32(key)
+
+    return Bar(io_callback(on_host, _INTEGER), jnp.int32(1))
+
+
+def show(bar: Bar, count: Array, last: Array, **figures: Array) -> Bar:
+    """Counts one pass, and updates the bar if its wait is over. The last pass closes it."""
+
+    def on_host(key: Any, count: Any, last: Any, numbers: list[Any]) -> np.int32:
+        display = _displays.pop(int(key)) if last else _displays[int(key)]
+        display.show(int(count), dict(zip(figures, map(float, numbers), strict=True)))
+        if last:
+            display.bar.close()
+        return np.int32(display.wait)
+
+    wait = jax.lax.cond(
+        last | (bar.wait <= 1),
+        lambda: io_callback(on_host, _INTEGER, bar.key, count, last, list(figures.values())),
+        lambda: bar.wait - 1,
+    )
+    return Bar(bar.key, wait)
+
+
+def show_run(bar: Bar, run: Run) -> Bar:
+    figures = {"value": run.point.value, "grad_norm": run.monitor.grad_norm}
+    return show(bar, run.iterations, ~run.running, **figures)
