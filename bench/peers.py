@@ -1,0 +1,178 @@
+"""Every solver behind one signature, each stopping at `max|g| <= gtol`.
+
+The peers keep their default settings. Only their stopping tests are replaced, so that none stops
+early on another criterion or works on towards a stricter one. Imports are lazy, because a run
+that reuses stored results needs none of them.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Objective = Callable[[Any], Any]
+
+
+class Outcome(NamedTuple):
+    """`evaluations` counts the points at which the objective or its gradient was computed."""
+
+    x: Any
+    claimed: Any
+    iterations: Any
+    evaluations: Any
+
+
+Solver = Callable[[Objective, Any, Any, int], Outcome]
+
+
+def max_norm(vector: jax.Array) -> jax.Array:
+    return jnp.max(jnp.abs(vector))
+
+
+def ours(
+    f: Objective, x0: Any, gtol: float | None, max_iterations: int, method: Any = "auto"
+) -> Outcome:
+    import jaxstep
+
+    result = jaxstep.solve(f, x0, method, gtol=gtol, max_iterations=max_iterations)
+    return Outcome(result.x, result.success, result.iterations, result.evaluations)
+
+
+def optax_lbfgs(f: Objective, x0: Any, gtol: float, max_iterations: int) -> Outcome:
+    import optax
+
+    optimiser = optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(f)
+    get = optax.tree.get
+
+    def unfinished(carry: Any) -> jax.Array:
+        _, state, _ = carry
+        count = get(state, "count")
+        return (count == 0) | ((count < max_iterations) & (max_norm(get(state, "grad")) > gtol))
+
+    def iterate(carry: Any) -> Any:
+        x, state, evaluations = carry
+        value, grad = value_and_grad(x, state=state)
+        step, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        return x + step, state, evaluations + get(state, "num_linesearch_steps")
+
+    x, state, evaluations = jax.lax.while_loop(unfinished, iterate, (x0, optimiser.init(x0), 1))
+    return Outcome(x, max_norm(get(state, "grad")) <= gtol, get(state, "count"), evaluations)
+
+
+def jaxopt_lbfgs(f: Objective, x0: Any, gtol: float, max_iterations: int) -> Outcome:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import jaxopt
+
+    # Its own `run` tests the 2-norm, which is stricter.
+    solver = jaxopt.LBFGS(f, implicit_diff=False)
+    x, state = jax.lax.while_loop(
+        lambda step: (step.state.iter_num < max_iterations) & (max_norm(step.state.grad) > gtol),
+        lambda step: solver.update(*step),
+        jaxopt.OptStep(x0, solver.init_state(x0)),
+    )
+    return Outcome(x, max_norm(state.grad) <= gtol, state.iter_num, state.num_fun_eval)
+
+
+def optimistix_quasi_newton(
+    f: Objective, x0: Any, gtol: float, max_iterations: int, dense: bool = False
+) -> Outcome:
+    import optimistix
+
+    base: Any = optimistix.BFGS if dense else optimistix.LBFGS
+
+    class StopsOnGradient(base):
+        def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+            converged = ~state.first_step & (max_norm(state.f_info.grad) <= gtol)
+            spent = state.num_accepted_steps > max_iterations
+            return converged | spent | state.terminate, state.result
+
+    # With these tolerances its own test fires only when the point has stopped moving.
+    solver = StopsOnGradient(rtol=0.0, atol=float(jnp.finfo(x0.dtype).tiny))
+    # Its steps are trials, not iterations, and it counts the start as an accepted one.
+    solution: Any = optimistix.minimise(
+        lambda x, _: f(x), solver, x0, max_steps=20 * max_iterations, throw=False
+    )
+    state = solution.state
+    claimed = max_norm(state.f_info.grad) <= gtol
+    return Outcome(
+        solution.value, claimed, state.num_accepted_steps - 1, solution.stats["num_steps"]
+    )
+
+
+class _HostObjective:
+    """`f` for a solver that works in NumPy float64, evaluated in the start's own dtype."""
+
+    def __init__(self, f: Objective, dtype: Any) -> None:
+        self._value_and_grad = jax.jit(jax.value_and_grad(f))
+        self._dtype = dtype
+        self._point = np.empty(0)
+        self.evaluations = 0
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        if not np.array_equal(x, self._point):
+            self._point = x.copy()
+            self._answer = self._value_and_grad(x.astype(self._dtype))
+            self.evaluations += 1
+        value, grad = self._answer
+        return float(value), np.array(grad, np.float64)
+
+
+def scipy_lbfgsb(f: Objective, x0: Any, gtol: float, max_iterations: int) -> Outcome:
+    import scipy.optimize
+
+    host = _HostObjective(f, x0.dtype)
+    options = {"ftol": 0.0, "gtol": gtol, "maxiter": max_iterations, "maxfun": 10**9}
+    result = scipy.optimize.minimize(
+        host, np.array(x0, np.float64), jac=True, method="L-BFGS-B", options=options
+    )
+    return Outcome(result.x.astype(x0.dtype), result.success, result.nit, host.evaluations)
+
+
+def cg_descent(f: Objective, x0: Any, gtol: float, max_iterations: int) -> Outcome:
+    import pycgdescent
+
+    host = _HostObjective(f, x0.dtype)
+
+    def value_and_grad(grad: np.ndarray, x: np.ndarray) -> float:
+        value, grad[:] = host(x)
+        return value
+
+    def gradient(grad: np.ndarray, x: np.ndarray) -> None:
+        value_and_grad(grad, x)
+
+    result = pycgdescent.minimize(
+        lambda x: host(x)[0],
+        np.array(x0, np.float64),
+        jac=gradient,
+        funjac=value_and_grad,
+        tol=gtol,
+        options={"maxit": max_iterations},
+    )
+    return Outcome(result.x.astype(x0.dtype), result.success, result.nit, host.evaluations)
+
+
+HOST_PEERS: dict[str, Solver] = {"scipy": scipy_lbfgsb, "cg_descent": cg_descent}
+JAX_PEERS: dict[str, Solver] = {
+    "optax": optax_lbfgs,
+    "jaxopt": jaxopt_lbfgs,
+    "optimistix": optimistix_quasi_newton,
+}
+DENSE_PEERS: dict[str, Solver] = {"optimistix_bfgs": partial(optimistix_quasi_newton, dense=True)}
+DENSE_LIMIT = 200  # The most variables on which a dense peer is entered.
+SOLVERS: dict[str, Solver] = {"jaxstep": ours, **HOST_PEERS, **JAX_PEERS, **DENSE_PEERS}
+
+
+def run(name: str, f: Objective, x0: Any, gtol: float | None, max_iterations: int) -> Outcome:
+    """Run the named solver once, compiled if it can be, and bring the outcome to the host."""
+
+    def solve(x: Any) -> Outcome:
+        return SOLVERS[name](f, x, gtol, max_iterations)
+
+    x, claimed, iterations, evaluations = (solve if name in HOST_PEERS else jax.jit(solve))(x0)
+    return Outcome(np.asarray(x), bool(claimed), int(iterations), int(evaluations))

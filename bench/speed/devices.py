@@ -1,0 +1,42 @@
+"""A batch on two CPU devices against one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxstep
+from bench.speed import workloads
+from bench.speed.timing import Entry, Ratios, Settings, Timed, compare
+
+
+def two_devices(settings: Settings) -> Ratios:
+    # The number of devices is fixed once JAX has started, hence the new process.
+    code = f"from bench.speed.devices import Settings, measure; measure({settings!r})"
+    environment = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
+    sys.stdout.flush()
+    subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        cwd=Path(__file__).parents[2],
+        check=True,
+    )
+    return {}
+
+
+def _entry(work: workloads.Workload, devices: Any) -> Entry:
+    run = Timed(lambda x0s: jaxstep.solve_batch(work.f, x0s, gtol=1e-6, devices=devices).x, work.x0)
+    solved = jax.vmap(work.grad_norm)(run.output) <= 1e-6
+    return Entry(run.best(), f"{solved.mean():.2%}")
+
+
+def measure(settings: Settings) -> None:
+    count = settings.size(32_768)
+    races = (
+        (work.name, {"jaxstep": _entry(work, jax.devices()), "on one device": _entry(work, None)})
+        for work in workloads.multistart(count)
+    )
+    compare(f"{count:,} starts on two CPU devices", "The share solved is in brackets.", races)
