@@ -1,7 +1,8 @@
 """Smooth minimisation in JAX, built from step-size rules."""
 
-from jaxstep import directions, methods, problems, rules, searches, stepsizes
+from jaxstep import directions, methods, plot, problems, rules, searches, stepsizes
 from jaxstep._method import Method
+from jaxstep._optax._transformations import as_optax, scale_by_search
 from jaxstep._result import History, Result, best
 from jaxstep._status import Status
 from jaxstep.solver._multistart import solve_batch
@@ -15,11 +16,14 @@ __all__ = [
     "State",
     "Status",
     "Stepper",
+    "as_optax",
     "best",
     "directions",
     "methods",
+    "plot",
     "problems",
     "rules",
+    "scale_by_search",
     "searches",
     "solve",
     "solve_batch",

@@ -7,6 +7,7 @@ any other direction.
 
 from ._adaptive import adaptive_gradient, polyak
 from ._cauchy import cauchy
+from ._growing import growing
 from ._lipschitz import lipschitz, lipschitz_known
 from ._simple import constant, previous_decrease
 from ._two_point import adaptive_barzilai_borwein, barzilai_borwein, dai_yuan
@@ -18,6 +19,7 @@ __all__ = [
     "cauchy",
     "constant",
     "dai_yuan",
+    "growing",
     "lipschitz",
     "lipschitz_known",
     "polyak",

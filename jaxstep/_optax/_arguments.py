@@ -1,0 +1,105 @@
+"""From the arguments of `update` to leaves and functions of vectors."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._layout import Layout
+from jaxstep.solver._objective import check_value
+
+from ._state import is_variable
+
+_MISSING = """\
+This jaxstep transformation needs {names}. Call it like this:
+
+    value, grad = jax.value_and_grad(loss)(params)
+    updates, state = tx.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+
+Where no keywords can be passed, as in flax's `TrainState`, use a method that needs gradients \
+alone, such as `jaxstep.as_optax("adaptive_gradient")`."""
+
+
+def require(**arguments: Any) -> None:
+    if missing := [f"`{name}`" for name, argument in arguments.items() if argument is None]:
+        raise TypeError(_MISSING.format(names=", ".join(missing)))
+
+
+def _outline(updates: Any) -> tuple[list[Any], Any]:
+    # A filtered gradient has `None` where its model has a function or a setting.
+    return jax.tree.flatten(updates, is_leaf=lambda node: node is None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """Finds the variables in any pytree shaped like the updates: where those have floats."""
+
+    updates: Any
+    layout: Layout
+
+    def take(self, name: str, tree: Any) -> list[Array]:
+        marks, structure = _outline(self.updates)
+        advice = (
+            "Under `optax.masked` or `optax.partition`, use a method that needs gradients alone, "
+            "or give the optimiser only the parameters to train."
+        )
+        try:
+            nodes = structure.flatten_up_to(tree)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"`{name}` must have the structure of `updates`. {advice}") from error
+        leaves = [node for node, mark in zip(nodes, marks, strict=True) if is_variable(mark)]
+        if (shapes := tuple(map(jnp.shape, leaves))) != self.layout.shapes:
+            raise ValueError(
+                f"`{name}` has floating leaves of shapes {shapes}, but `init` was given "
+                f"{self.layout.shapes}. Pass `init` the parameters that have gradients."
+            )
+        return leaves
+
+    def put(self, tree: Any, leaves: Sequence[Array]) -> Any:
+        marks, structure = _outline(self.updates)
+        supply, pairs = iter(leaves), zip(structure.flatten_up_to(tree), marks, strict=True)
+        return structure.unflatten(next(supply) if is_variable(m) else node for node, m in pairs)
+
+
+def _accepted(function: Callable[..., Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that a function takes. The others are meant for other members of a chain."""
+    if not keywords:
+        return {}
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        return {}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return dict(keywords)
+    return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """`value_fn` as a function of the variables' leaves."""
+
+    value_fn: Callable[..., Any]
+    keywords: Mapping[str, Any]
+    params: Any
+    variables: Variables
+
+    def __post_init__(self) -> None:
+        if not callable(self.value_fn):
+            raise TypeError(f"`value_fn` must be a function, not {type(self.value_fn).__name__}.")
+
+    def __call__(self, leaves: Sequence[Array]) -> Array:
+        params = self.variables.put(self.params, leaves)
+        return scalar("value_fn", self.value_fn(params, **_accepted(self.value_fn, self.keywords)))
+
+
+def scalar(name: str, value: Any) -> Array:
+    """Requires a real scalar."""
+    if isinstance(value, tuple | list):
+        raise TypeError(f"`{name}` must give the loss alone. Drop any auxiliary output with `[0]`.")
+    value = jnp.asarray(value) if isinstance(value, int | float) else value
+    check_value(value, name)
+    return value
