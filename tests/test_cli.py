@@ -1,0 +1,51 @@
+import jax
+import pytest
+
+import jaxstep
+from jaxstep.__main__ import main
+
+
+def run(arguments):
+    main(arguments.split())
+
+
+def test_the_options_choose_the_work_and_the_table_reports_it(capsys):
+    run("--problem strictly_convex_2 --size 4 --methods spg2 abb --starts 5 --float64")
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0] == "strictly_convex_2: 4 variables, float64, known minimum 1"
+    assert not jax.config.jax_enable_x64
+
+    problem = jaxstep.problems.get("strictly_convex_2", 4)
+    for name, line in zip(["spg2", "abb"], lines[3:5], strict=True):
+        with jax.enable_x64(True):
+            result = jaxstep.solve(problem.f, problem.x0, name)
+        label, iterations, evaluations, value, _, status = line.split()
+        assert (label, status) == (name, "CONVERGED")
+        assert (int(iterations), int(evaluations)) == (result.iterations, result.evaluations)
+        assert float(value) == pytest.approx(1)
+    assert "Result: 5 of 5 converged" in lines
+
+
+def test_no_starts_means_no_batch(capsys):
+    run("--problem strictly_convex_2 --size 4 --methods spg2 --starts 0 --float64")
+    assert capsys.readouterr().out.splitlines()[-1].startswith("spg2 ")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ("--problem rosenbrok", "Did you mean 'rosenbrock'"),
+        ("--problem rosenbrock --size 3", "exactly 2 variables"),
+        ("--size 0", "Use n=2"),
+        ("--size many", "invalid int"),
+        ("--methods auto lbfsg", "Did you mean 'lbfgs'"),
+        ("--starts -1", "`--starts` must be 0 or more"),
+        ("--starts 100000000000", "Use fewer"),
+        ("--methods bfgs --size 1000000 --starts 0", "GiB"),
+    ],
+)
+def test_a_wrong_option_gets_advice(capsys, arguments, advice):
+    with pytest.raises(SystemExit) as stopped:
+        run(arguments)
+    assert stopped.value.code == 2
+    assert advice in capsys.readouterr().err
