@@ -6,6 +6,7 @@ the number of passes to wait before the next, aiming at a few calls a second.
 
 import itertools
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -25,11 +26,19 @@ class Bar(NamedTuple):
     wait: Array
 
 
-class _Display:
-    def __init__(self, total: int | None) -> None:
-        from tqdm.auto import tqdm
+def _tqdm() -> Any:
+    """The bar for this front end: a widget in a notebook that has ipywidgets, or else text."""
+    from tqdm import TqdmWarning
 
-        self.bar = tqdm(total=total, unit="it" if total is None else "start")
+    # Text will do, so the advice to install ipywidgets is only noise.
+    with warnings.catch_warnings(action="ignore", category=TqdmWarning):
+        from tqdm.auto import tqdm
+    return tqdm
+
+
+class _Display:
+    def __init__(self, bar: Any) -> None:
+        self.bar = bar
         self.wait = 1
         self.called = time.monotonic()
 
@@ -46,9 +55,13 @@ _keys = itertools.count()
 
 
 def open_bar(total: int | None) -> Bar:
+    """Opens a bar of `total` starts, or of iterations if that is `None`, each time it runs."""
+    tqdm, unit = _tqdm(), "it" if total is None else "start"
+
     def on_host() -> np.int32:
         key = next(_keys)
-        _displays[key] = _Display(total)
+        # The calls are throttled already, so tqdm is to draw every one.
+        _displays[key] = _Display(tqdm(total=total, unit=unit, mininterval=0, miniters=0))
         return np.int32(key)
 
     return Bar(io_callback(on_host, _INTEGER), jnp.int32(1))
