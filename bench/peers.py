@@ -30,7 +30,8 @@ Solver = Callable[[Objective, Any, Any, int], Outcome]
 
 
 def max_norm(vector: jax.Array) -> jax.Array:
-    return jnp.max(jnp.abs(vector))
+    # On a long array XLA's `max` can pass over a NaN, which would count as solved.
+    return jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)))
 
 
 def ours(

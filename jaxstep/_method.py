@@ -48,10 +48,10 @@ class Method:
         check_kind("stepsize", self.stepsize, StepSize, "stepsizes.constant()")
         if self.search is not None:
             check_kind("search", self.search, Search, "searches.armijo()")
-        elif self.stepsize.needs_search:
+        if self.stepsize.needs_search and not is_guarded(self):
             raise ValueError(
-                f"`stepsize` {self.stepsize} only guesses a first trial, so it cannot work with "
-                "`search=None`. Add a search, or use a rule such as `stepsizes.lipschitz()`."
+                f"`stepsize` {self.stepsize} only guesses a first trial, so it cannot work unless a "
+                "`search` tests every step. Add one, or use a rule such as `stepsizes.lipschitz()`."
             )
 
     def tree_flatten_with_keys(self) -> tuple[Any, None]:
@@ -85,6 +85,10 @@ def in_dtype(rules: Any, dtype: Any) -> Any:
         return leaf
 
     return jax.tree.map(cast, rules)
+
+
+def is_guarded(method: Method) -> bool:
+    return method.search is not None and method.search.tests_every_step
 
 
 def needs_hessian(method: Method) -> bool:

@@ -97,7 +97,7 @@ class Result:
 
 def _describe_one(result: Result) -> dict[str, str]:
     leaves = jax.tree.leaves(result.grad)
-    largest = np.max([float(jnp.max(jnp.abs(leaf), initial=0)) for leaf in leaves])
+    largest = np.max([float(np.max(np.abs(np.asarray(leaf)), initial=0)) for leaf in leaves])
     if isinstance(result.x, jax.Array | np.ndarray) and result.x.ndim <= 1:
         x = np.array2string(np.asarray(result.x), precision=5, threshold=6, edgeitems=2)
     else:

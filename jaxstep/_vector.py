@@ -27,6 +27,11 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b) if a.size <= FUSED_SIZE else contract(a, b, a.ndim)
 
 
+def _max_abs(block: Array) -> Array:
+    # On a long array, XLA's `max` can pass over a NaN.
+    return jnp.max(jnp.where(jnp.isnan(block), jnp.inf, jnp.abs(block)))
+
+
 class Vector(NamedTuple):
     """A point, gradient or direction as the rules see it: real arrays of one dtype.
 
@@ -79,8 +84,8 @@ class Vector(NamedTuple):
         return jnp.sqrt(self @ self)
 
     def max_abs(self) -> Array:
-        """The largest absolute element."""
-        return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block)) for block in self.blocks))
+        """The largest absolute element. A NaN counts as infinite."""
+        return functools.reduce(jnp.maximum, map(_max_abs, self.blocks))
 
     def zeros_like(self) -> "Vector":
         """A vector of zeros with the same layout."""

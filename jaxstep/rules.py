@@ -222,11 +222,13 @@ class Search(Rule):
     Attributes:
         needs_slope: Whether it reads a trial's slope. If not, a rejected trial costs no gradient.
         max_trials: The driver ends the search as a failure after this many.
+        tests_every_step: False if some steps are taken as they come.
         reference: The `Reference` behind `Line.reference`.
     """
 
     needs_slope = True
     max_trials = 100
+    tests_every_step = True
     reference = Reference()
 
     def start(self, line: Line) -> Any:

@@ -8,10 +8,10 @@ down, the gradient is wrong.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep import _loops
 from jaxstep._result import Result
 from jaxstep._status import Status, is_success
 from jaxstep._vector import Vector, select
@@ -83,7 +83,7 @@ def conclude(task: Task, run: Run) -> Result:
     def body(carry: tuple[_Inquiry, Array]) -> tuple[_Inquiry, Array]:
         return inquire(carry[0]), carry[1] + 1
 
-    (point, status, _, returned), trips = jax.lax.while_loop(
+    (point, status, _, returned), trips = _loops.while_loop(
         lambda carry: can_probe(carry[0]) | must_return(carry[0]),
         body,
         (_Inquiry(run.point, run.status, jnp.int32(0), jnp.array(False)), jnp.int32(0)),

@@ -8,11 +8,11 @@ copy of the objective of its own.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._method import Memory, init_memory, needs_hessian, propose
+from jaxstep import _loops
+from jaxstep._method import Memory, init_memory, is_guarded, needs_hessian, propose
 from jaxstep._status import Status
 from jaxstep._vector import Vector, select
 from jaxstep.rules import Iterate, Line, Search
@@ -151,7 +151,7 @@ def advance(task: Task, run: Run, attempt: Attempt, trial: Point | None) -> Run:
         previous_value=old.value,
         previous_step=step,
         fresh=~moved,
-        guarded=task.method.search is not None,
+        guarded=is_guarded(task.method),
         same_batch=False,
         hessian_times=functools.partial(objective.hessian_times, point.x),
     )
@@ -178,7 +178,7 @@ def advance(task: Task, run: Run, attempt: Attempt, trial: Point | None) -> Run:
 def iterate(task: Task, run: Run) -> Run:
     """One whole iteration, with the search as a loop."""
     blank = task.objective.blank(run.point.x) if _trials_have_gradients(task) else None
-    hunt, trial = jax.lax.while_loop(
+    hunt, trial = _loops.while_loop(
         lambda carry: carry[0].attempt.pending,
         lambda carry: try_step(task, run, carry[0]),
         (begin(task, run), blank),

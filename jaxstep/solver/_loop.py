@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
+from jaxstep import _loops
 from jaxstep._result import Result
 
 from . import _history, _progress
@@ -27,7 +27,7 @@ def solve_one(task: Task, x0: list[Array]) -> Result:
 
     run = start(task, task.objective.layout.pack(x0))
     bar = _progress.open_bar(None) if task.options.progress else None
-    run, history, _ = jax.lax.while_loop(
+    run, history, _ = _loops.while_loop(
         lambda carry: carry[0].running, body, (run, _history.empty(task, run), bar)
     )
     return conclude(task, run).replace(history=history)

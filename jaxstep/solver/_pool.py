@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep import _loops
 from jaxstep._result import Result
 from jaxstep._status import Status
 from jaxstep._vector import select
@@ -93,7 +94,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
         free = jnp.cumsum(~pool.lanes.run.running, dtype=jnp.int32)
         lanes = jax.vmap(refill)(pool.lanes, jnp.minimum(pool.taken + free - 1, count))
         taken = jnp.minimum(pool.taken + free[-1], count)
-        lanes, history = jax.lax.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, pool.history))
+        lanes, history = _loops.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, pool.history))
         where = jnp.where(lanes.run.running, count, lanes.number)
         results = jax.tree.map(
             lambda column, entries: column.at[where].set(entries, mode="drop"),
@@ -114,7 +115,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
     lanes = lanes._replace(
         run=lanes.run._replace(status=jnp.full(width, Status.CONVERGED, "int32"))
     )
-    pool = jax.lax.while_loop(
+    pool = _loops.while_loop(
         lambda pool: (pool.taken < count) | jnp.any(pool.lanes.run.running),
         one_round,
         _Pool(
