@@ -71,7 +71,7 @@ def _mark(ax: "Axes", trials: np.ndarray, accepted: bool) -> None:
     numbered: list[float] = []
     for number, (step, value) in enumerate(zip(steps, values, strict=True), start=1):
         across = (ax.transData - ax.transAxes).transform((step, value))[0]
-        if all(abs(across - other) > 0.03 for other in numbered):
+        if all(abs(across - other) > 0.05 for other in numbered):
             numbered.append(across)
             offset = (4, -11 if value == top else 5)
             ax.annotate(str(number), (step, value), offset, textcoords="offset points")
