@@ -1,6 +1,7 @@
 """Smooth minimisation in JAX, built from step-size rules."""
 
 from jaxstep import directions, methods, plot, problems, rules, searches, stepsizes
+from jaxstep._complementarity import solve_complementarity
 from jaxstep._method import Method
 from jaxstep._optax._transformations import as_optax, scale_by_search
 from jaxstep._result import History, Result, best
@@ -27,5 +28,6 @@ __all__ = [
     "searches",
     "solve",
     "solve_batch",
+    "solve_complementarity",
     "stepsizes",
 ]

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array
 
 Carry = TypeVar("Carry")
 
@@ -31,7 +30,7 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
 
 
 def while_loop(
-    condition: Callable[[Carry], Array], body: Callable[[Carry], Carry], first: Carry
+    condition: Callable[[Carry], Any], body: Callable[[Carry], Carry], first: Carry
 ) -> Carry:
     """`jax.lax.while_loop`, with a carry that varies wherever the loop makes it vary."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -7,90 +7,61 @@ lane of a batch can be masked out.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxstep import _loops
 from jaxstep._result import Result
-from jaxstep._vector import Vector, select
+from jaxstep._vector import select, total
 
 from ._batching import solve_batchable
+from ._hessian import invert_hessian
 from ._objective import Objective
 from ._task import Task
 
 
-class _Solving(NamedTuple):
-    solution: Vector
-    residual: Vector
-    direction: Vector
-    error: Array  # The residual's squared norm.
-    stiffest: Array
-    definite: Array
-    iterations: Array
-
-
-def _conjugate_gradients(
-    times: Callable[[Vector], Vector], target: Vector, eps: float, accuracy: float
-) -> tuple[Vector, Array]:
-    """Solves `H x = target`, and tells whether that worked and `H` looked positive definite."""
-    scale = target.max_abs()
-    target = target / jnp.where(scale > 0, scale, 1)
-    size = target @ target
-    limit = min(100 + 20 * target.size, 100_000)
-
-    def unfinished(at: _Solving) -> Array:
-        return at.definite & (at.error > accuracy**2 * size) & (at.iterations < limit)
-
-    def improve(at: _Solving) -> _Solving:
-        image = times(at.direction)
-        curvature = at.direction @ image
-        stiffness = curvature / (at.direction @ at.direction)
-        step = at.error / curvature
-        residual = at.residual - step * image
-        error = residual @ residual
-        return _Solving(
-            at.solution + step * at.direction,
-            residual,
-            residual + (error / at.error) * at.direction,
-            error,
-            jnp.maximum(stiffness, at.stiffest),
-            stiffness > 4 * eps * at.stiffest,
-            at.iterations + 1,
-        )
-
-    zero = jnp.zeros_like(size)
-    first = _Solving(target.zeros_like(), target, target, size, zero, jnp.array(True), jnp.int32(0))
-    last = jax.lax.while_loop(unfinished, improve, first)
-    return scale * last.solution, last.definite & (last.error <= accuracy**2 * size)
-
-
-def _is_definite(objective: Objective, x: Vector) -> Array:
-    """Solves for a random target, since the real one may miss a flat or downhill direction."""
-    objective, x = jax.lax.stop_gradient((objective, x))
-    keys = iter(jax.random.split(jax.random.key(0), len(x.blocks)))
-    target = x.map(lambda b: jnp.zeros_like(b) + jax.random.normal(next(keys), b.shape, b.dtype))
-    times = functools.partial(objective.hessian_times, x)
-    return _conjugate_gradients(times, target, objective.eps, objective.eps**0.75)[1]
-
-
-def _nan_unless(valid: Array, tangent: Any) -> Any:
-    """The identity if `valid`, and otherwise NaN for all but 0. It transposes to itself."""
+def _nan_unless(valid: Array, tangent: Array) -> Array:
+    """0 if `valid` or for a tangent of 0, and otherwise NaN. It transposes to itself."""
 
     def spoil(_: Any, array: Array) -> Array:
-        return jnp.where(valid | (array == 0), array, jnp.nan)
+        return jnp.where(valid | (array == 0), jnp.zeros_like(array), jnp.nan)
 
+    tangent = _loops.vary(tangent, _loops.varying_axes(valid))
     return jax.lax.custom_linear_solve(lambda array: array, tangent, spoil, symmetric=True)
 
 
-def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
+def _guarded(valid: Array, moved: dict[int, Array], tangents: Any) -> Any:
+    """The tangents if `valid`. Otherwise NaN in either mode, unless all that came in is 0."""
+    alarm = total(jnp.sum(_nan_unless(valid, part)) for part in _real_parts(moved))
+
+    def guard(tangent: Any) -> Any:
+        if tangent.dtype == jax.dtypes.float0:
+            return tangent
+        if jnp.iscomplexobj(tangent):
+            return jax.lax.complex(guard(tangent.real), guard(tangent.imag))
+        spoilt = _nan_unless(valid, jnp.broadcast_to(alarm.astype(tangent.dtype), tangent.shape))
+        return jnp.where(valid, tangent, 0) + spoilt
+
+    return jax.tree.map(guard, tangents)
+
+
+def _masked(valid: Array, tangent: Array) -> Array:
+    """The tangent if `valid`, and otherwise 0."""
+    if _loops.varying_axes(valid) - _loops.varying_axes(tangent):
+        # Inside `shard_map`, `f` was traced for a constant that devices share, so it must stay so.
+        return tangent
+    return jnp.where(valid, tangent, 0)
+
+
+def _real_parts(moved: dict[int, Array]) -> Iterator[Array]:
+    for tangent in moved.values():
+        parts = (tangent.real, tangent.imag) if jnp.iscomplexobj(tangent) else (tangent,)
+        yield from (part.astype(jnp.result_type(float)) for part in parts)
 
 
 @jax.custom_jvp
@@ -101,7 +72,7 @@ def solve_differentiable(task: Task, x0: list[Array]) -> Result:
 
 def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
     result = solve_differentiable(*primals)
-    zeros = jax.tree.map(_zero_tangent, result)
+    zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
     objective: Objective = primals[0].objective
     moved = {
         index: tangent
@@ -116,19 +87,24 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
         return dataclasses.replace(objective, constants=constants)
 
     x, at = objective.layout.pack(result.x), {i: objective.constants[i] for i in moved}
-    _, direct = jax.jvp(lambda changes: varied(changes).evaluate(x), (at,), (moved,))
-    valid = result.success & _is_definite(objective, x)
+    success = result.success
+    # A failed run's Jacobians may hold NaN, which in reverse mode must not reach shared constants.
+    masked = {index: _masked(success, tangent) for index, tangent in moved.items()}
+    _, direct = jax.jvp(lambda changes: varied(changes).evaluate(x), (at,), (masked,))
 
-    def invert(times: Callable[[Vector], Vector], target: Vector) -> Vector:
-        solution, solved = _conjugate_gradients(times, target, objective.eps, 4 * objective.eps)
-        solution = solution.map(lambda block: jnp.where(valid & solved, block, jnp.nan))
-        return select(target.max_abs() == 0, target, solution)
-
+    inverse = invert_hessian(objective, x)
+    regular = success & inverse.exists
     times = functools.partial(objective.hessian_times, x)
-    dx = jax.lax.custom_linear_solve(times, -direct.grad, invert, symmetric=True)
-    _, daux = jax.jvp(lambda changes, x: varied(changes)(x)[1], (at, x), (moved, dx))
+    target = select(regular, -direct.grad, x.zeros_like())
+    dx = jax.lax.custom_linear_solve(times, target, lambda _, v: inverse(v), symmetric=True)
+    dx = _guarded(regular, moved, dx)
+    through = select(success, dx, x.zeros_like())
+    _, daux = jax.jvp(lambda changes, x: varied(changes)(x)[1], (at, x), (masked, through))
     # The value is stationary in x, so it needs no solve, and exists where H is singular too.
-    dvalue = _nan_unless(result.success, direct.value).astype(result.value.dtype)
+    dvalue, daux = _guarded(success, moved, (direct.value.astype(result.value.dtype), daux))
+    daux = jax.tree.map(
+        lambda a, zero: zero if a.dtype == jax.dtypes.float0 else a, daux, zeros.aux
+    )
     return result, zeros.replace(x=objective.layout.unpack(dx), value=dvalue, aux=daux)
 
 

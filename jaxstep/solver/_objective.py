@@ -55,6 +55,11 @@ class Objective:
         return self.jaxpr.outvars[0].aval.dtype
 
     @property
+    def varying_axes(self) -> frozenset[Any]:
+        """Inside `shard_map`, the mesh axes along which the value differs."""
+        return self.jaxpr.outvars[0].aval.manual_axis_type.varying
+
+    @property
     def eps(self) -> float:
         return value_eps(self.value_dtype, self.layout)
 

@@ -5,7 +5,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,48 @@ from jaxstep._layout import Skeleton, partition
 from jaxstep._method import Method, in_dtype
 from jaxstep._result import Result
 
-from ._objective import trace
+from ._sharding import drive, trace_per_device
 from ._task import Limits, Options, Task
+
+AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 class _Shape(NamedTuple):
     """Everything about a call that is not an array."""
 
-    driver: Callable[..., Any]
+    plan: Callable[..., Any]
     variables: Skeleton
     arguments: Skeleton
     options: Options
+
+
+class Problem(NamedTuple):
+    """A call as it is seen while its program is traced."""
+
+    f: Callable[[list[Any], list[Any]], Any]  # Of the leaves of `x` and of `args`.
+    args: list[Any]
+    method: Method
+    limits: Limits
+    options: Options
+
+    def drive(self, driver: Callable[..., Any], x: list[Array], *extra: Any) -> Any:
+        """Traces `f`, and calls `driver(task, x, *extra)`."""
+        settings = (self.method, self.limits)
+        objective, x = trace_per_device(
+            lambda x: self.f(x, self.args), x, self.options.has_aux, settings
+        )
+        method, limits = in_dtype(settings, objective.layout.dtype)
+        return drive(driver, Task(objective, method, limits, self.options), x, *extra)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Directly:
+    """The plan that hands a problem to a driver as it is."""
+
+    driver: Callable[..., Any]
+
+    def __call__(self, problem: Problem, x: list[Array], *extra: Any) -> Any:
+        return problem.drive(self.driver, x, *extra)
 
 
 # A program is dropped with its function, so that a loop over new lambdas holds no memory.
@@ -45,11 +76,11 @@ def _run(
     limits: Any,
     extra: Any,
 ) -> Any:
-    f, args = find_f(), shape.arguments.fill(args)
+    def f(x: list[Any], args: list[Any]) -> Any:
+        return find_f()(shape.variables.fill(x), *shape.arguments.fill(args))
+
     leaves = [jnp.asarray(leaf, leaf.dtype) for leaf in x]
-    objective = trace(lambda x: f(shape.variables.fill(x), *args), leaves, shape.options.has_aux)
-    method, limits = in_dtype((method, limits), objective.layout.dtype)
-    return shape.driver(Task(objective, method, limits, shape.options), leaves, *extra)
+    return shape.plan(Problem(f, args, method, limits, shape.options), leaves, *extra)
 
 
 def _program(f: Callable[..., Any]) -> Any:
@@ -89,16 +120,22 @@ class Call:
         self, driver: Callable[..., Any], x: list[Array], variables: Skeleton, *extra: Any
     ) -> Any:
         """Calls `driver(task, x, *extra)`, compiled once for each function and shape."""
+        return self.follow(_Directly(driver), x, variables, *extra)
+
+    def follow(
+        self, plan: Callable[..., Any], x: list[Array], variables: Skeleton, *extra: Any
+    ) -> Any:
+        """Calls `plan(problem, x, *extra)`, compiled likewise. Equal plans share a program."""
         f, args = self.f, self.args
         if not (jax.tree_util.all_leaves([f]) and _is_weakly_referable(f)):
             # The arrays of a callable pytree are data, like any in `args`.
             f, args = _apply, (f, *args)
         arrays, arguments = partition(args)
-        shape = _Shape(driver, variables, arguments, self.options)
+        shape = _Shape(plan, variables, arguments, self.options)
         return _program(f)(shape, x, arrays, self.method, self.limits, extra)
 
 
-def dress(result: Result, variables: Skeleton) -> Result:
+def dress(result: AnyResult, variables: Skeleton) -> AnyResult:
     """Gives the lists of leaves in a result the structure of the start."""
     history = result.history
     if history is not None and history.x is not None:

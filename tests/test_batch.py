@@ -1,0 +1,135 @@
+import functools
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstep
+from jaxstep import Status
+
+
+def valley(x, a):
+    return (a - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2, 2 * x
+
+
+def bowl(x, centre=1.0):
+    return jnp.sum(jnp.cosh(x - centre))
+
+
+def one(x0, a, lanes=None):
+    return jaxstep.solve(
+        valley, x0, args=(a,), has_aux=True, gtol=1e-7, max_iterations=60, history=True, lanes=lanes
+    )
+
+
+@pytest.mark.parametrize("lanes", [None, 1, 3, "lockstep"])
+def test_each_lane_is_as_it_would_be_alone(float64, capfd, lanes):
+    starts = np.random.default_rng(0).uniform(-2, 2, (11, 2))
+    starts[[0, 4, 7, 10]] = [[1, 1], [np.nan, 0], [np.inf, 0], [20, -20]]
+    centres = np.linspace(1, 2, 11)
+    batch = jax.vmap(functools.partial(one, lanes=lanes))(starts, centres)
+    alone = jax.tree.map(lambda *leaves: np.stack(leaves), *map(one, starts, centres))
+    assert alone.iterations[0] == 0
+    assert {Status.CONVERGED, Status.NON_FINITE_START} <= set(alone.status)
+    for name in ("status", "iterations", "evaluations", "gradient_evaluations"):
+        np.testing.assert_array_equal(getattr(batch, name), getattr(alone, name))
+    for found, expected in zip(jax.tree.leaves(batch), jax.tree.leaves(alone), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_nested_vmap_over_closures_constants_and_budgets():
+    def descend(centre, step, limit):
+        method = jaxstep.Method(stepsize=jaxstep.stepsizes.constant(step), search=None)
+        return jaxstep.solve(lambda x: (x - centre) ** 2 / 2, 0.0, method, max_iterations=limit).x
+
+    centres, steps, limits = np.array([1.0, -2.0]), np.array([0.1, 0.2, 0.5]), np.array([1, 4])
+    nested = jax.vmap(
+        jax.vmap(jax.vmap(descend, (None, None, 0)), (None, 0, None)), (0, None, None)
+    )
+    expected = centres[:, None, None] * (1 - (1 - steps[:, None]) ** limits)
+    np.testing.assert_allclose(nested(centres, steps, limits), expected, rtol=1e-5)
+
+
+def test_pytrees_axes_and_leaves_that_are_not_numbers():
+    def f(x, data, mode, offset):
+        assert (mode, x["name"], x["depth"]) == ("plain", "model", 3)
+        return bowl(x["w"], data["own"] + data["shared"]) + x["link"](x["b"] - offset)
+
+    starts = {
+        "w": np.zeros((4, 2)),
+        "b": jnp.ones(4),
+        "name": "model",
+        "link": jnp.cosh,
+        "depth": 3,
+    }
+    own = np.arange(8.0).reshape(2, 4) / 4
+    results = jaxstep.solve_batch(
+        f,
+        starts,
+        args=({"own": own, "shared": np.array([0, 1])}, "plain", 0.5),
+        args_axes=[{"own": -1, "shared": None}, 0, None],
+    )
+    np.testing.assert_allclose(results.x["w"], own.T + np.array([0, 1]), atol=1e-3)
+    np.testing.assert_allclose(results.x["b"], 0.5, atol=1e-3)
+    assert jaxstep.best(results).x["link"] is jnp.cosh
+
+
+def test_repeated_calls_and_every_form_of_start_compile_once(caplog):
+    whole = [[0, 1], [2, 3], [-1, 0]]
+    forms = [whole, np.array(whole), np.array(whole, float), jnp.array(whole), jnp.float32(whole)]
+    jaxstep.solve_batch(bowl, forms[3], args=(0.0,), gtol=1e-3)
+    jaxstep.solve_batch(bowl, whole, args=(0.0,), gtol=1e-3)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for centre, starts in enumerate(forms):
+            results = jaxstep.solve_batch(
+                bowl, starts, args=(float(centre),), gtol=1e-4 + centre / 1e5
+            )
+            np.testing.assert_allclose(results.x, np.full((3, 2), centre), atol=1e-3)
+    assert not [record for record in caplog.records if "_run" in record.getMessage()]
+
+
+def test_a_callable_pytree_is_shared():
+    f = jax.tree_util.Partial(lambda shift, x, centre: bowl(x, centre + shift), jnp.ones(2))
+    results = jaxstep.solve_batch(f, np.zeros((1, 2)), args=(np.array([2.0]),), args_axes=0)
+    np.testing.assert_allclose(results.x, [[3, 3]], atol=1e-3)
+
+
+def test_an_empty_batch():
+    results = jaxstep.solve_batch(bowl, np.zeros((0, 3)), history=True, max_iterations=5)
+    assert results.x.shape == (0, 3)
+    assert results.history.value.shape == (0, 6)
+    assert "0 of 0" in repr(results)
+
+
+def test_working_memory_does_not_grow_with_the_batch():
+    def working_memory(count):
+        starts = jax.ShapeDtypeStruct((count, 10), "float32")
+        program = jax.jit(jax.vmap(lambda x0: jaxstep.solve(bowl, x0))).lower(starts).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert working_memory(1_000_000) <= 1.1 * working_memory(10_000)
+
+
+@pytest.mark.parametrize(
+    ("starts", "options", "error", "words"),
+    [
+        (1.0, {}, ValueError, "leading axis"),
+        ({"a": np.ones(2), "b": np.ones(3)}, {}, ValueError, r"shapes are \(2,\), \(3,\)"),
+        ([[1.0, 2.0], [3.0]], {}, ValueError, "same length"),
+        ([], {}, ValueError, "x0s holds no numbers"),
+        (np.ones(2), {"args": 1.0}, TypeError, "`args` must be a tuple"),
+        (np.ones(2), {"args": (np.ones(3),), "args_axes": 0}, ValueError, r"args\[0\].*2 starts"),
+        (np.ones(2), {"args": (1.0,), "args_axes": 0}, ValueError, "axis of None"),
+        (np.ones(2), {"args": (1.0,), "args_axes": (0, 0)}, ValueError, "matches the 1 item"),
+        (np.ones(2), {"args": (1.0,), "args_axes": "0"}, TypeError, "only ints and None"),
+        (np.ones(2), {"devices": 2}, ValueError, "jax.devices"),
+        (np.ones(2), {"devices": []}, ValueError, "jax.devices"),
+        (np.ones(2), {"lanes": 0}, ValueError, "`lanes`"),
+    ],
+)
+def test_a_wrong_call_names_the_argument(starts, options, error, words):
+    with pytest.raises(error, match=words):
+        jaxstep.solve_batch(bowl, starts, **options)
