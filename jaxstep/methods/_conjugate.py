@@ -46,7 +46,14 @@ def cg_hestenes_stiefel(
 def cg_hager_zhang(
     *, restart: int | None = None, decrease: float = 0.1, curvature: float = 0.2
 ) -> Method:
-    """Hager and Zhang's conjugate gradients, with the approximate Wolfe search."""
+    """Hager and Zhang's conjugate gradients, with the approximate Wolfe search.
+
+    Their own search starts from an interpolated step and takes a `curvature` of 0.9. This one gets
+    a like accuracy from a tighter `curvature`.
+
+    References:
+        Hager and Zhang (2005), as cited by Shi, Kendricks, Xu and Tang (2013).
+    """
     return Method(
         direction=directions.conjugate_gradient("hager_zhang", restart=restart),
         stepsize=stepsizes.previous_decrease(),

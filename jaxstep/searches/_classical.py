@@ -7,14 +7,13 @@ from jaxstep._checks import check_less, check_range
 from jaxstep.rules import Condition, Line, Reference, Search, Strategy, Trial, static
 
 from ._line_search import line_search
+from ._rounding import rise
 from ._strategies import backtracking, bisection
 
 
 class Decrease(Condition):
     def too_long(self, line: Line, trial: Trial) -> Array:
-        # An equal value will do if the whole decrease on offer could be lost in rounding.
-        hidden = (trial.value == line.reference) & (trial.step * -line.slope <= line.noise)
-        return (trial.value >= line.reference) & ~hidden
+        return rise(line, trial, line.reference) >= 0
 
 
 def decrease(
@@ -33,7 +32,7 @@ class Armijo(Condition):
     decrease: float
 
     def too_long(self, line: Line, trial: Trial) -> Array:
-        return trial.value > line.reference + self.decrease * trial.step * line.slope
+        return rise(line, trial, line.reference) > self.decrease * trial.step * line.slope
 
 
 def armijo(
@@ -56,7 +55,7 @@ class Goldstein(Armijo):
     rejects_short = True
 
     def too_short(self, line: Line, trial: Trial) -> Array:
-        return trial.value < line.value + (1 - self.decrease) * trial.step * line.slope
+        return rise(line, trial, line.value) < (1 - self.decrease) * trial.step * line.slope
 
 
 def goldstein(
@@ -85,12 +84,13 @@ class Wolfe(Condition):
     rejects_short = True
 
     def too_long(self, line: Line, trial: Trial) -> Array:
-        bound = line.reference + self.decrease * trial.step * line.slope
         if self.approximate:
+            bound = line.reference + self.decrease * trial.step * line.slope
             # On a quadratic this test of the slope is the same as that of the value.
             by_slope = trial.slope <= (2 * self.decrease - 1) * line.slope
-            bound = jnp.where(by_slope, bound + line.noise, bound)
-        too_long = trial.value > bound
+            too_long = trial.value > jnp.where(by_slope, bound + line.noise, bound)
+        else:
+            too_long = Armijo(self.decrease).too_long(line, trial)
         return too_long | (trial.slope > -self.curvature * line.slope) if self.strong else too_long
 
     def too_short(self, line: Line, trial: Trial) -> Array:

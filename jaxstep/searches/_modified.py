@@ -8,6 +8,7 @@ from jaxstep.rules import Condition, Line, Reference, Search, Strategy, Trial
 
 from ._classical import Goldstein, check_wolfe
 from ._line_search import line_search
+from ._rounding import rise
 from ._strategies import backtracking, bisection
 
 
@@ -16,7 +17,7 @@ class ModifiedArmijo(Condition):
 
     def too_long(self, line: Line, trial: Trial) -> Array:
         rate = jnp.minimum(trial.step * line.length_squared / 2, -line.slope)
-        return trial.value > line.reference - self.decrease * trial.step * rate
+        return rise(line, trial, line.reference) > -self.decrease * trial.step * rate
 
 
 def modified_armijo(
@@ -33,7 +34,7 @@ def modified_armijo(
     References:
         Shi, Kendricks, Xu and Tang (2013), (10) and (11).
     """
-    check_range("decrease", decrease, 0, 1)
+    check_range("decrease", decrease, 0, 0.5)
     condition, strategy = ModifiedArmijo(decrease), strategy or backtracking(0.87)
     return line_search(condition, strategy=strategy, reference=reference, max_trials=max_trials)
 
@@ -89,7 +90,7 @@ def modified_wolfe(
     References:
         Shi, Kendricks, Xu and Tang (2013), (13), (14) and Procedure 5.2.
     """
-    check_wolfe(decrease, curvature)
+    check_wolfe(decrease, curvature, 0.5)
     condition, strategy = ModifiedWolfe(decrease, curvature), strategy or bisection()
     return line_search(condition, strategy=strategy, reference=reference, max_trials=max_trials)
 
@@ -102,7 +103,8 @@ class WolfeType(Condition):
     rejects_short = True
 
     def too_long(self, line: Line, trial: Trial) -> Array:
-        return trial.value > line.reference - self.decrease * trial.step**2 * line.length_squared
+        distance_squared = trial.step * (trial.step * line.length_squared)
+        return rise(line, trial, line.reference) > -self.decrease * distance_squared
 
     def too_short(self, line: Line, trial: Trial) -> Array:
         return trial.slope < -2 * self.curvature * trial.step * line.length_squared

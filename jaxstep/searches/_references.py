@@ -54,6 +54,9 @@ def averaged(decay: float = 0.85) -> Reference:
 
     Args:
         decay: 0 is monotone, and 1 is the plain mean.
+
+    References:
+        Zhang and Hager (2004), as cited by Shi, Kendricks, Xu and Tang (2013).
     """
     check_range("decay", decay, 0, 1, "[]")
     return Averaged(decay)

@@ -57,7 +57,8 @@ def bisection(*, grow: float = 2.0, shrink: float = 0.5) -> Strategy:
 
     References:
         Shi, Kendricks, Xu and Tang (2013), Procedures 5.1 and 5.2, which take the square root of
-        both factors once the step has moved both ways.
+        both factors once the step has moved both ways. They then seem to go back to the first
+        trial, which can only repeat what is known, so this goes on from the bracket.
     """
     check_range("grow", grow, 1)
     check_range("shrink", shrink, 0, 1)

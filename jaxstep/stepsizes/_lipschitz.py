@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep import _loops
 from jaxstep._checks import check_choice, check_count, check_range
 from jaxstep.rules import Iterate, StepSize, Vector, static
 
-from ._guards import doubled, is_positive, probe
+from ._guards import doubled, is_positive, probe, restrained
 
 
 def _interpolation(at: Iterate) -> Array:
-    return 2 * (at.value - at.previous_value - at.grad @ at.s + at.s @ at.y) / (at.s @ at.s)
+    secant = at.s @ at.y
+    fitted = 2 * (at.value - at.previous_value - at.grad @ at.s + secant)
+    # The two agree on a quadratic, so the secant takes over once the values are mostly rounding.
+    rounding = 64 * jnp.finfo(secant.dtype).eps * jnp.abs(at.value)
+    blind = (jnp.abs(fitted - secant) <= rounding) | (at.value == at.previous_value)
+    return jnp.where(blind, secant, fitted) / (at.s @ at.s)
 
 
 _SECANT_ESTIMATES: dict[str, Callable[[Iterate], Array]] = {
@@ -68,7 +73,9 @@ class Lipschitz(StepSize):
             new = jnp.where(is_positive(found), jnp.maximum(found, old), old)
         new = jnp.minimum(new, self.limit)
         blind = jnp.where(iterate.fresh, probe(iterate), doubled(iterate))
-        return jnp.where(new > 0, self.factor / new, blind), LipschitzState(new, eigenvector)
+        step = jnp.where(new > 0, self.factor / new, blind)
+        step = step if iterate.guarded else restrained(step, iterate)
+        return step, LipschitzState(new, eigenvector)
 
     def _hessian_norm(self, last: Vector, iterate: Iterate) -> tuple[Array, Vector]:
         """The power method, from the last iteration's vector with the gradient mixed in."""
@@ -81,7 +88,7 @@ class Lipschitz(StepSize):
             return iterate.hessian_times(unit(vector))
 
         start = last + 0.1 * unit(iterate.grad)
-        image = jax.lax.fori_loop(0, self.power_iterations, power, start)
+        image = _loops.fori_loop(0, self.power_iterations, power, start)
         return image.norm(), unit(image)
 
 
@@ -114,7 +121,7 @@ def lipschitz(
         factor: The papers' delta.
         can_fall: Use the latest estimate, not the largest. That is usually much faster, since an
             `L` that never falls ends as descent with a fixed step.
-        limit: The most that `L` can be.
+        limit: The most that `L` can be: the paper's M.
         power_iterations: For `"hessian"`, the Hessian-vector products in each iteration.
     """
     check_choice("estimate", estimate, (*_SECANT_ESTIMATES, "hessian"))
@@ -133,11 +140,22 @@ class KnownLipschitz(StepSize):
     is_inverse_curvature = True
 
     def propose(self, state: Any, iterate: Iterate, direction: Vector) -> tuple[Array, Any]:
-        return jnp.asarray(self.factor / self.constant), state
+        step = jnp.asarray(self.factor / self.constant)
+        if not iterate.guarded:
+            return step, state
+        # A search corrects too low a constant, until the values are too close for it to judge.
+        rounding = 4 * jnp.finfo(iterate.x.dtype).eps * jnp.abs(iterate.value)
+        blind = ~iterate.fresh & (jnp.abs(iterate.value - iterate.previous_value) <= rounding)
+        secant = iterate.s.norm() / iterate.y.norm()
+        return jnp.where(blind & (secant < step / 2), secant, step), state
 
 
 def lipschitz_known(lipschitz: float, *, factor: float = 1.0) -> StepSize:
-    """The step `factor / lipschitz`, for a gradient whose Lipschitz constant is known."""
+    """The step `factor / lipschitz`, for a gradient whose Lipschitz constant is known.
+
+    Under a search, once the values stop changing, `norm(s) / norm(y)` replaces a step that is over
+    twice as long, which the search could no longer see to be too long.
+    """
     check_range("lipschitz", lipschitz)
     check_range("factor", factor, 0, 2)
     return KnownLipschitz(lipschitz, factor)

@@ -8,18 +8,19 @@ from jax import Array
 from jaxstep._checks import check_choice, check_count, check_range
 from jaxstep.rules import Iterate, StepSize, Vector, static
 
-from ._guards import doubled, is_positive, probe, unit_change
+from ._guards import doubled, is_positive, probe, restrained, unit_change
 
 
 def _safeguard(step: Array, curvature: Array, iterate: Iterate, limit: float) -> Array:
     """Clips a two-point step, and supplies one at the start and where `s.y <= 0`."""
     if iterate.guarded:
         # In float32 a step of 1e30 overflows, so cap how far it may move a variable.
-        furthest = float(jnp.finfo(step.dtype).max) ** 0.25
+        furthest = float(jnp.finfo(step.dtype).max) ** 0.25 * jnp.maximum(iterate.x.max_abs(), 1)
         first, fallback = unit_change(iterate), furthest * unit_change(iterate)
     else:
         first, fallback = probe(iterate), doubled(iterate)
     step = jnp.where((curvature > 0) & is_positive(step), step, fallback)
+    step = step if iterate.guarded else restrained(step, iterate)
     return jnp.clip(jnp.where(iterate.fresh, first, step), 1 / limit, limit)
 
 
@@ -144,6 +145,9 @@ def adaptive_barzilai_borwein(
         threshold: They disagree if the short step is below this fraction of the long.
         memory: How many earlier short steps count, besides the current one.
         limit: Steps are kept between its inverse and it.
+
+    References:
+        Frassoldati, Zanni and Zanghirati (2008), as public implementations describe it.
     """
     check_range("threshold", threshold, 0, 1)
     check_count("memory", memory, least=0)
