@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._layout import Layout
+from jaxstep._layout import Layout, is_numeric
 from jaxstep.solver._objective import check_value
 
 from ._state import is_variable
@@ -22,6 +22,10 @@ This jaxstep transformation needs {names}. Call it like this:
 
 Where no keywords can be passed, as in flax's `TrainState`, use a method that needs gradients \
 alone, such as `jaxstep.as_optax("adaptive_gradient")`."""
+
+_MISMATCHED = """\
+`{name}` must have the structure of `updates`. A search cannot work inside `optax.masked` or \
+`optax.partition`: to freeze parameters, give the optimiser only those to train."""
 
 
 def require(**arguments: Any) -> None:
@@ -43,15 +47,13 @@ class Variables:
 
     def take(self, name: str, tree: Any) -> list[Array]:
         marks, structure = _outline(self.updates)
-        advice = (
-            "Under `optax.masked` or `optax.partition`, use a method that needs gradients alone, "
-            "or give the optimiser only the parameters to train."
-        )
         try:
             nodes = structure.flatten_up_to(tree)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"`{name}` must have the structure of `updates`. {advice}") from error
+            raise ValueError(_MISMATCHED.format(name=name)) from error
         leaves = [node for node, mark in zip(nodes, marks, strict=True) if is_variable(mark)]
+        if not all(map(is_numeric, leaves)):
+            raise ValueError(_MISMATCHED.format(name=name))
         if (shapes := tuple(map(jnp.shape, leaves))) != self.layout.shapes:
             raise ValueError(
                 f"`{name}` has floating leaves of shapes {shapes}, but `init` was given "
@@ -101,5 +103,7 @@ def scalar(name: str, value: Any) -> Array:
     if isinstance(value, tuple | list):
         raise TypeError(f"`{name}` must give the loss alone. Drop any auxiliary output with `[0]`.")
     value = jnp.asarray(value) if isinstance(value, int | float) else value
+    if name == "value" and getattr(value, "shape", None) != ():
+        raise TypeError("`value` must be the loss at `params`, a scalar.")
     check_value(value, name)
     return value

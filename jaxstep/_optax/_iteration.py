@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._layout import Layout
-from jaxstep._method import Method, in_dtype, propose
+from jaxstep._method import Method, in_dtype, is_guarded, propose
 from jaxstep._status import Status
 from jaxstep._vector import Vector, cast_like
 from jaxstep.rules import Direction, Iterate, Line, Search
@@ -112,7 +112,7 @@ def begin(
     else:
         previous_value = previous.value.astype(layout.dtype)
         y = (true_grad - layout.pack(conjugate(previous.grad or []))).map(_finite)
-    if method.search is None:
+    if not is_guarded(method):
         # To restart at the rounding floor would throw the parameters off it, with nothing to check.
         resting = (state.status == Status.PRECISION_LIMIT.value) & (y.max_abs() == 0)
         status = jnp.where(usable & resting & (previous is None), state.status, status)
@@ -127,7 +127,7 @@ def begin(
         previous_value=previous_value,
         previous_step=state.step,
         fresh=fresh,
-        guarded=method.search is not None,
+        guarded=is_guarded(method),
         same_batch=previous is not None,
         hessian_times=hessian_times or _no_hessian,
     )

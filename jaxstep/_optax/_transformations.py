@@ -64,8 +64,8 @@ def as_optax(
         ...     value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
         ...     updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=loss)
         ...     x = optax.apply_updates(x, updates)
-        >>> print(x.round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(x, 3))
+        True
 
     Args:
         method: A preset's name, or a `Method`.

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._layout import Layout
-from jaxstep._method import Method, needs_hessian
+from jaxstep._loops import while_loop
+from jaxstep._method import Method, is_guarded, needs_hessian
 from jaxstep._vector import Vector
 from jaxstep.solver._attempt import ACCEPTED, Attempt
 
@@ -68,7 +69,7 @@ def _search(loss: Loss, ray: Ray, attempt: Attempt) -> tuple[Attempt, Sample]:
         if not pending:
             return carry
         carry = try_step(carry)
-    return jax.lax.while_loop(lambda carry: carry[0].pending, try_step, carry)
+    return while_loop(lambda carry: carry[0].pending, try_step, carry)
 
 
 def update(
@@ -82,9 +83,9 @@ def update(
     value_fn: Callable[..., Any] | None,
     keywords: dict[str, Any],
 ) -> tuple[Any, OptaxState]:
-    guarded = method.search is not None
+    searches = method.search is not None
     needs_value = method.direction.needs_value or method.stepsize.needs_value
-    if guarded or same_batch or needs_hessian(method):
+    if searches or same_batch or needs_hessian(method):
         require(params=params, value=value, grad=grad, value_fn=value_fn)
     elif needs_value:
         require(value=value)
@@ -113,7 +114,7 @@ def update(
         ray, attempt = compiled_begin(layout, method, state, inputs, previous)
 
     reached = None
-    if loss is None or (same_batch and not guarded):
+    if loss is None or (same_batch and not searches):
         attempt = attempt._replace(phase=jnp.where(attempt.pending, ACCEPTED, attempt.phase))
     else:
         attempt, last = _search(loss, ray, attempt)
@@ -124,6 +125,6 @@ def update(
                 step = jnp.where(attempt.phase == ACCEPTED, attempt.step, 0)
                 reached = _sample(loss, position(layout, ray.x, ray.direction, step))
 
-    change, state = finish(layout, guarded, state, inputs, ray, attempt, reached)
+    change, state = finish(layout, is_guarded(method), state, inputs, ray, attempt, reached)
     state = state._replace(grad=jax.tree.unflatten(structure, state.grad))
     return variables.put(updates, change), state

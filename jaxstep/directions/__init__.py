@@ -5,7 +5,16 @@ from ._bfgs import bfgs
 from ._conjugate import conjugate_gradient
 from ._extended import extended_descent
 from ._lbfgs import lbfgs
+from ._momentum import scaled_momentum
 from ._quasi_newton import quasi_newton
 from ._steepest import steepest
 
-__all__ = ["bfgs", "conjugate_gradient", "extended_descent", "lbfgs", "quasi_newton", "steepest"]
+__all__ = [
+    "bfgs",
+    "conjugate_gradient",
+    "extended_descent",
+    "lbfgs",
+    "quasi_newton",
+    "scaled_momentum",
+    "steepest",
+]
