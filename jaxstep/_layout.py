@@ -117,15 +117,17 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     dtype: Any
+    split: bool = False  # A small leaf lies along an Explicit mesh axis, so none is packed.
 
     @classmethod
     def of(cls, leaves: Sequence[Any], at_least: Any = jnp.float32) -> "Layout":
         """The layout for these leaves, in the widest of their dtypes, `at_least` and float32."""
         dtypes = tuple(jnp.result_type(leaf) for leaf in leaves)
         wide = any(jnp.finfo(dtype).bits > 32 for dtype in (*dtypes, at_least))
-        return cls(
-            tuple(map(jnp.shape, leaves)), dtypes, np.dtype("float64" if wide else "float32")
-        )
+        small = (leaf for leaf in leaves if np.size(leaf) < _PACKED_SIZE)
+        split = any(any(jax.typeof(leaf).sharding.spec) for leaf in small)
+        dtype = np.dtype("float64" if wide else "float32")
+        return cls(tuple(map(jnp.shape, leaves)), dtypes, dtype, split)
 
     @property
     def eps(self) -> float:
@@ -147,7 +149,8 @@ class Layout:
         groups: dict[Any, list[int]] = {}
         for index, (shape, dtype) in enumerate(self._parts):
             if size := math.prod(shape):
-                groups.setdefault(dtype.name if size < _PACKED_SIZE else index, []).append(index)
+                packed = size < _PACKED_SIZE and not self.split
+                groups.setdefault(dtype.name if packed else index, []).append(index)
         return list(groups.values())
 
     def pack(self, leaves: Sequence[Any]) -> Vector:

@@ -20,7 +20,13 @@ def total(terms: Iterable[Array]) -> Array:
 
 def contract(a: Array, b: Array, axes: int) -> Array:
     """`tensordot` at full precision, which accelerators do not use unless asked."""
-    return jnp.tensordot(a, b, axes, precision=jax.lax.Precision.HIGHEST)
+    first, second = jax.typeof(a).sharding, jax.typeof(b).sharding
+    sharding = None
+    if any(second.spec[:axes]):
+        # A sum along an Explicit mesh axis must say where its result goes.
+        kept = (*first.spec[: a.ndim - axes], *second.spec[axes:])
+        sharding = second.update(spec=jax.sharding.PartitionSpec(*kept))
+    return jnp.tensordot(a, b, axes, precision=jax.lax.Precision.HIGHEST, out_sharding=sharding)
 
 
 def _dot(a: Array, b: Array) -> Array:

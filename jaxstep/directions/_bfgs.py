@@ -10,7 +10,7 @@ from jaxstep._checks import check_memory
 from jaxstep._vector import FUSED_SIZE, contract
 from jaxstep.rules import Direction, Iterate, Vector, static
 
-from ._secant import first_scale, is_usable
+from ._secant import first_diagonal, is_usable
 
 
 class BFGSState(NamedTuple):
@@ -59,8 +59,9 @@ class BFGS(Direction):
         u = ((0.5 + 0.5 * scale / ratio) * s - scale * hy) / curvature
         u = jnp.where(usable, u, 0)
         h = scale * h + (s[:, None] * u[None, :] + u[:, None] * s[None, :])
+        first = _flatten(first_diagonal(iterate, state.scaled))
         identity = jnp.eye(g.size, dtype=bool)
-        h = jnp.where(iterate.fresh, jnp.where(identity, first_scale(iterate), 0), h)
+        h = jnp.where(iterate.fresh, jnp.where(identity, first[:, None], 0), h)
         scaled = usable | (state.scaled & ~iterate.fresh)
         return _unflatten(-_times(h, g), iterate.grad), BFGSState(h, scaled)
 

@@ -19,7 +19,7 @@ from jaxstep._checks import check_count, check_memory
 from jaxstep._vector import contract, select, total
 from jaxstep.rules import Direction, Iterate, Vector, static
 
-from ._secant import first_scale, is_usable
+from ._secant import first_diagonal, first_scale, is_usable
 
 
 class LBFGSState(NamedTuple):
@@ -29,7 +29,7 @@ class LBFGSState(NamedTuple):
     inverse_triangle: Array
     curvatures: Array  # s.y, and 0 for a row that is not in use.
     projections: Array  # S g.
-    slot: Array
+    pairs: Array  # Accepted since the last restart.
 
 
 def _project(rows: Vector, vector: Vector) -> Array:
@@ -44,16 +44,21 @@ def _store(rows: Vector, slot: Array, vector: Vector) -> Vector:
     return rows.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, slot, 0), vector)
 
 
-def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector, curvature: Array) -> Vector:
-    """Scales the diagonal to fit the pair, then takes the diagonal of its BFGS update."""
-    ratio = ((diagonal * y) @ y) / curvature
-    along = (s / diagonal) @ s
+def _rebalanced(diagonal: Vector, s: Vector, y: Vector, predicted: Array, rate: Array) -> Vector:
+    """Moves the diagonal D a little towards meeting `|D y| = |s|` in each variable.
 
-    def update(d: Array, s: Array, y: Array) -> Array:
-        kept = jnp.maximum(1 - s * (s / d) / along, jnp.finfo(d.dtype).eps)
-        return d / (ratio * kept + y * (d * y) / curvature)
+    It compares a variable's share of `s.s / D` with its share of `D y.y`. That ratio does not
+    depend on how large the shares are, so a variable that hardly matters yet learns its scale as
+    fast as any other.
+    """
+    travelled = (s / diagonal) @ s
 
-    return diagonal.map(update, s, y)
+    def rebalance(d: Array, s: Array, y: Array) -> Array:
+        moved, changed = s * (s / d) * (1 / travelled), y * (d * y) * (1 / predicted)
+        both, lead = moved + changed, rate * (moved - changed)
+        return jnp.where(both > jnp.finfo(d.dtype).tiny, d * ((both + lead) / (both - lead)), d)
+
+    return diagonal.map(rebalance, s, y)
 
 
 class LBFGS(Direction):
@@ -85,11 +90,12 @@ class LBFGS(Direction):
     def _remember(self, state: LBFGSState, iterate: Iterate) -> LBFGSState:
         s, y = iterate.s, iterate.y
         curvature = s @ y
-        initial, usable = self._initial(state.initial, iterate, curvature)
+        initial, usable = self._initial(state, iterate, curvature)
+        slot = state.pairs % self.memory
 
         # Writing even a pair that is refused costs the oldest one, but saves a select of them all.
-        steps, changes = _store(state.steps, state.slot, s), _store(state.changes, state.slot, y)
-        newest = jnp.arange(self.memory) == state.slot
+        steps, changes = _store(state.steps, slot, s), _store(state.changes, slot, y)
+        newest = jnp.arange(self.memory) == slot
         older = (state.curvatures > 0) & ~newest & ~iterate.fresh
         added = newest & usable
         projections = jnp.where(older | added, _project(steps, iterate.grad), 0)
@@ -105,21 +111,25 @@ class LBFGS(Direction):
             jnp.where(added[None, :], column[:, None], inverse),
             jnp.where(added, curvature, jnp.where(older, state.curvatures, 0)),
             projections,
-            jnp.where(usable, (state.slot + 1) % self.memory, state.slot),
+            jnp.where(iterate.fresh, 0, state.pairs + usable.astype(jnp.int32)),
         )
 
     def _initial(
-        self, old: Vector | Array, iterate: Iterate, curvature: Array
+        self, state: LBFGSState, iterate: Iterate, curvature: Array
     ) -> tuple[Vector | Array, Array]:
         """Returns H0, and whether the last step is fit to learn from."""
-        y, first = iterate.y, first_scale(iterate)
-        if isinstance(old, Vector):
-            usable = is_usable(iterate, curvature, curvature / ((old * y) @ y))
-            new = select(usable, _updated_diagonal(old, iterate.s, y, curvature), old)
-            return new.map(lambda block: jnp.where(iterate.fresh, first, block)), usable
-        scale = curvature / (y @ y)
+        old, y = state.initial, iterate.y
+        predicted = (y * old) @ y
+        scale = curvature / predicted
         usable = is_usable(iterate, curvature, scale)
-        return jnp.where(usable, scale, jnp.where(iterate.fresh, first, old)), usable
+        if isinstance(old, Vector):
+            # A preconditioner that kept changing would spoil the conjugacy of the steps.
+            rate = 0.2 / (1 + state.pairs.astype(scale.dtype) / 30)
+            new: Vector | Array = _rebalanced(old, iterate.s, y, predicted, rate)
+            first: Vector | Array = first_diagonal(iterate, state.pairs > 0)
+        else:
+            new, first = old, first_scale(iterate, iterate.grad)
+        return select(usable, new * scale, select(iterate.fresh, first, old)), usable
 
 
 def lbfgs(*, memory: int = 10, diagonal: bool = True) -> Direction:

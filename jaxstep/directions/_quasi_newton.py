@@ -24,7 +24,7 @@ class BySize(Direction):
         return self._choose(iterate.x).propose(state, iterate)
 
 
-def quasi_newton(*, dense_limit: int = 100, memory: int = 10) -> Direction:
+def quasi_newton(*, dense_limit: int = 200, memory: int = 10) -> Direction:
     """`bfgs` for few variables and `lbfgs` for many.
 
     Args:

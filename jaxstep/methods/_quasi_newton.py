@@ -8,9 +8,10 @@ from ._registry import preset
 
 
 def _with_unit_steps(direction: Direction) -> Method:
-    return Method(
-        direction=direction, stepsize=stepsizes.constant(1.0), search=searches.approximate_wolfe()
-    )
+    # A curvature below the usual 0.9 saves iterations, and on the whole costs no evaluations.
+    # The first search is closer still, since it sets the matrix's scale and often picks the basin.
+    search = searches.approximate_wolfe(curvature=0.6, first_curvature=0.1)
+    return Method(direction=direction, stepsize=stepsizes.constant(1.0), search=search)
 
 
 @preset

@@ -8,8 +8,9 @@ next trial and a `reference`, any of which can be swapped. Where `f(a)` and `f(0
 roundings of each other, a condition takes their difference from the slopes.
 """
 
+from ._approximate import approximate_wolfe
 from ._at_start import at_start
-from ._classical import approximate_wolfe, armijo, decrease, goldstein, strong_wolfe, wolfe
+from ._classical import armijo, decrease, goldstein, strong_wolfe, wolfe
 from ._exact import exact, first_minimum, limited_exact
 from ._interpolation import interpolation
 from ._line_search import line_search

@@ -135,21 +135,3 @@ def strong_wolfe(
     check_wolfe(decrease, curvature)
     condition = Wolfe(decrease, curvature, strong=True)
     return line_search(condition, strategy=strategy, reference=reference, max_trials=max_trials)
-
-
-def approximate_wolfe(
-    *,
-    decrease: float = 1e-4,
-    curvature: float = 0.9,
-    strategy: Strategy | None = None,
-    reference: Reference | None = None,
-    max_trials: int = 40,
-) -> Search:
-    """`strong_wolfe` that keeps working where differences in `f` drown in rounding.
-
-    After Hager and Zhang, a value may miss the decrease by the noise in `f` if the slope shows it:
-    `f'(a) <= (2 decrease - 1) f'(0)`. The other options are those of `line_search`.
-    """
-    check_wolfe(decrease, curvature, 0.5)
-    condition = Wolfe(decrease, curvature, strong=True, approximate=True)
-    return line_search(condition, strategy=strategy, reference=reference, max_trials=max_trials)

@@ -26,7 +26,9 @@ def quadratic_minimiser(bracket: Bracket) -> Array:
 def _cubic_minimiser(excess: Array, turn: Array) -> Array:
     """Of -t + b t^2 + c t^3, which at t = 1 is `excess - 1` with a slope of `turn - 1`."""
     b, c = 3 * excess - turn, turn - 2 * excess
-    return 1 / (b + jnp.sqrt(b * b + 3 * c))
+    root = jnp.sqrt(b * b + 3 * c)
+    # The two forms are equal, and each cancels where the other does not.
+    return jnp.where(b >= 0, 1, root - b) / jnp.where(b >= 0, b + root, 3 * c)
 
 
 class Interpolation(Strategy):
@@ -42,19 +44,19 @@ class Interpolation(Strategy):
         excess = jnp.where(blurred, turn / 2, _excess(ends))
         cubic = _cubic_minimiser(excess, turn)
 
-        beyond = jnp.clip(jnp.where(cubic > 1, cubic, jnp.inf), 2, self.max_growth)
+        beyond = jnp.clip(jnp.where(cubic > 1, cubic, 10), 2, self.max_growth)
 
         # A cubic cannot follow a steep wall, and would creep back from it a third at a time.
         quadratic = 0.5 / excess
         inside = jnp.where(turn > 3 * excess, jnp.sqrt(cubic * quadratic), cubic)
-        inside = jnp.where(inside > 0, inside, quadratic)
+        inside = jnp.where((inside > 0) & (inside < jnp.inf), inside, quadratic)
         from_zero = near.step == 0
         inside = jnp.where(inside > 0, inside, jnp.where(from_zero, 0.1, 0.5))
         inside = jnp.clip(inside, jnp.where(from_zero, 0.01, 0.1), 0.9)
         return near.step + jnp.where(growing, beyond, inside) * (far.step - near.step)
 
 
-def interpolation(*, max_growth: float = 10.0) -> Strategy:
+def interpolation(*, max_growth: float = 100.0) -> Strategy:
     """The minimiser of a cubic through the last values and slopes, kept off the bracket's ends.
 
     It uses a quadratic where slopes are not computed, and slopes alone where the values differ by
@@ -62,6 +64,7 @@ def interpolation(*, max_growth: float = 10.0) -> Strategy:
 
     Args:
         max_growth: Until some step is too long, each is at most this many times the last.
+            Where the cubic has no minimum ahead, the factor is 10.
     """
     check_range("max_growth", max_growth, 2, ends="[)")
     return Interpolation(max_growth)

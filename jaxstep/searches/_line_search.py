@@ -33,7 +33,11 @@ class LineSearch(Search):
         collapsed = ~((low.step < step) & (step < high.step))
         # A narrow bracket in which f is only noise holds a jump due to rounding, not a minimum.
         blurred = (low.step > 0.9 * high.step) & (high.step * -line.slope < line.noise)
-        return Decision(accept, step, collapsed | blurred), bracket
+        if not self.condition.tolerates_noise:
+            return Decision(accept, step, collapsed | blurred), bracket
+        beyond = blurred & too_long
+        harmless = (trial.value <= line.reference + line.noise) & (trial.slope > 0)
+        return Decision(accept | (beyond & harmless), step, collapsed | beyond), bracket
 
 
 def line_search(

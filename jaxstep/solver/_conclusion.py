@@ -18,7 +18,7 @@ from jaxstep._vector import Vector, select
 
 from ._iteration import Run
 from ._objective import Point
-from ._stopping import magnitude, noise
+from ._stopping import level, magnitude
 from ._task import Task
 
 _PROBES = 2
@@ -40,6 +40,7 @@ def _probe(task: Task, run: Run, point: Point, relative: Array) -> tuple[Vector,
     direction = direction / -direction.max_abs()
     rounding = objective.eps * magnitude(point.value, run.monitor.start_value)
     rounding += objective.layout.eps * (g.map(jnp.abs) @ x.map(jnp.abs))
+    rounding += run.monitor.jitter / 4
     slope = g @ direction
     furthest = max(0.01, 16 * objective.layout.eps) * jnp.maximum(x.max_abs(), 1)
     step = jnp.minimum(_ROUNDING_ERRORS * rounding / -slope, furthest)
@@ -58,8 +59,9 @@ def conclude(task: Task, run: Run) -> Result:
     def must_return(inquiry: _Inquiry) -> Array:
         # Among values that differ only by noise, the last point is the most accurate.
         value = inquiry.point.value
-        level = noise(objective.eps, value, monitor.start_value)
-        near = value <= jnp.minimum(monitor.best_value + level, monitor.start_value)
+        near = value <= jnp.minimum(
+            monitor.best_value + level(task, monitor, value), monitor.start_value
+        )
         stay = is_success(inquiry.status) | (can_probe(inquiry) & near) | run.running
         return (value > monitor.best_value) & ~stay & ~inquiry.returned
 

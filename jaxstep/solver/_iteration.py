@@ -15,11 +15,11 @@ from jaxstep import _loops
 from jaxstep._method import Memory, init_memory, is_guarded, needs_hessian, propose
 from jaxstep._status import Status
 from jaxstep._vector import Vector, select
-from jaxstep.rules import Iterate, Line, Search
+from jaxstep.rules import Iterate, Line, Search, Trial
 
 from ._attempt import ACCEPTED, FAILED, FORCED, AnyFinite, Attempt, judge, make_trial, open_attempt
 from ._objective import Point
-from ._stopping import Monitor, decide, gradient_norm, horizon, noise, observe
+from ._stopping import Monitor, decide, gradient_norm, horizon, level, magnitude, observe
 from ._task import Task
 
 
@@ -34,6 +34,7 @@ class Run(NamedTuple):
     best_x: Vector
     step: Array
     status: Array
+    failures: Array  # Searches in a row that led nowhere.
     iterations: Array  # -1 until the start is evaluated.
     evaluations: Array
     gradient_evaluations: Array
@@ -44,11 +45,12 @@ class Run(NamedTuple):
 
 
 class Hunt(NamedTuple):
-    """A search, and its lowest trial, which is better than nothing if the search fails."""
+    """A search, and what is worth keeping if it fails: its lowest trial, and the noise it met."""
 
     attempt: Attempt
     lowest_step: Array
     lowest_value: Array
+    jitter: Array
 
 
 def _search(task: Task) -> Search:
@@ -73,10 +75,11 @@ def start(task: Task, x: Vector) -> Run:
         direction=x.zeros_like(),
         line=Line(zero, zero, zero, zero, zero, zero, jnp.array(True)),
         memory=init_memory(task.method, x),
-        monitor=Monitor(zero, zero, zero, zero, zero, zero),
+        monitor=Monitor(zero, zero, zero, zero, zero, zero, zero),
         best_x=x,
         step=zero,
         status=jnp.int32(Status.RUNNING),
+        failures=count,
         iterations=count - 1,
         evaluations=count,
         gradient_evaluations=count,
@@ -86,8 +89,16 @@ def start(task: Task, x: Vector) -> Run:
 def begin(task: Task, run: Run) -> Hunt:
     attempt = open_attempt(_search(task), run.line)
     phase = jnp.where(run.iterations < 0, FORCED, jnp.where(run.running, attempt.phase, FAILED))
-    line = run.line
-    return Hunt(attempt._replace(phase=phase), jnp.zeros_like(line.step), line.value - line.noise)
+    zero = jnp.zeros_like(run.line.step)
+    return Hunt(attempt._replace(phase=phase), zero, run.line.value - run.line.noise, zero)
+
+
+def _jitter(task: Task, run: Run, trial: Trial) -> Array:
+    """The change in `f` if it is small, yet far more than the slopes explain, and otherwise 0."""
+    change = jnp.abs(trial.value - run.line.value)
+    explained = trial.step * jnp.fmax(-run.line.slope, jnp.abs(trial.slope))
+    most = task.objective.eps ** (1 / 3) * magnitude(run.line.value, run.monitor.start_value)
+    return jnp.where((change > 100 * explained) & (change < most), change, 0)
 
 
 def try_step(task: Task, run: Run, hunt: Hunt) -> tuple[Hunt, Point | None]:
@@ -111,12 +122,15 @@ def try_step(task: Task, run: Run, hunt: Hunt) -> tuple[Hunt, Point | None]:
         phase=jnp.where(spent & (phase <= FORCED), FAILED, phase),
         step=jnp.where(take, step, jnp.where(salvage, lowest_step, judged.step)),
     )
-    return Hunt(attempt, lowest_step, jnp.minimum(trial.value, hunt.lowest_value)), point
+    lowest_value = jnp.minimum(trial.value, hunt.lowest_value)
+    jitter = jnp.maximum(hunt.jitter, _jitter(task, run, trial))
+    return Hunt(attempt, lowest_step, lowest_value, jitter), point
 
 
-def advance(task: Task, run: Run, attempt: Attempt, trial: Point | None) -> Run:
-    """Ends an iteration. A search that leads nowhere restarts the rules, and a second stalls."""
+def advance(task: Task, run: Run, hunt: Hunt, trial: Point | None) -> Run:
+    """Ends an iteration. A search that leads nowhere restarts the rules, and a third stalls."""
     objective, old, starting = task.objective, run.point, run.iterations < 0
+    attempt = hunt.attempt
     accepted = attempt.phase == ACCEPTED
     gradients = attempt.trials
     if trial is None:
@@ -130,15 +144,16 @@ def advance(task: Task, run: Run, attempt: Attempt, trial: Point | None) -> Run:
 
     point = select(taken, trial, old)
     norm = jnp.where(taken, norm, run.monitor.grad_norm)
-    monitor = observe(task, run.monitor, starting, point.value, norm)
+    jitter = jnp.where(taken, 0, hunt.jitter)
+    monitor = observe(task, run.monitor, starting, point.value, norm, jitter, attempt.trials)
     iterations, evaluations = (
         run.iterations + taken.astype(jnp.int32),
         run.evaluations + attempt.trials,
     )
     # A search that sees values alone can accept a point whose gradient is not finite.
     too_long = accepted & ~finite
-    stuck = ~taken & run.line.fresh & ~too_long
-    status = decide(task, monitor, point.value, iterations, evaluations, stuck)
+    failures = jnp.where(taken | too_long | (jitter > run.line.noise), 0, run.failures + 1)
+    status = decide(task, monitor, point.value, iterations, evaluations, failures >= 3)
     status = jnp.where(starting & ~finite, Status.NON_FINITE_START.value, status)
 
     step = jnp.where(moved, attempt.step, run.step)
@@ -155,8 +170,8 @@ def advance(task: Task, run: Run, attempt: Attempt, trial: Point | None) -> Run:
         same_batch=False,
         hessian_times=functools.partial(objective.hessian_times, point.x),
     )
-    level = noise(objective.eps, point.value, monitor.start_value)
-    direction, line, memory = propose(task.method, run.memory, iterate, level)
+    noise = level(task, monitor, point.value)
+    direction, line, memory = propose(task.method, run.memory, iterate, noise)
     line = line._replace(
         step=jnp.where(too_long, jnp.minimum(line.step, attempt.step / 2), line.step)
     )
@@ -169,6 +184,7 @@ def advance(task: Task, run: Run, attempt: Attempt, trial: Point | None) -> Run:
         best_x=select(point.value <= monitor.best_value, point.x, run.best_x),
         step=step,
         status=status,
+        failures=failures,
         iterations=iterations,
         evaluations=evaluations,
         gradient_evaluations=run.gradient_evaluations + gradients,
@@ -183,4 +199,4 @@ def iterate(task: Task, run: Run) -> Run:
         lambda carry: try_step(task, run, carry[0]),
         (begin(task, run), blank),
     )
-    return advance(task, run, hunt.attempt, trial)
+    return advance(task, run, hunt, trial)

@@ -65,7 +65,7 @@ def _pass(task: Task, lane: _Lane) -> _Lane:
     hunt, trial = try_step(task, lane.run, lane.hunt)
     hunt = select(lane.hunt.attempt.pending, hunt, lane.hunt)
     ended = lane.run.running & ~hunt.attempt.pending
-    run = select(ended, advance(task, lane.run, hunt.attempt, trial), lane.run)
+    run = select(ended, advance(task, lane.run, hunt, trial), lane.run)
     return _Lane(lane.number, run, select(ended, begin(task, run), hunt))
 
 

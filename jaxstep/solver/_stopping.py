@@ -17,7 +17,8 @@ class Monitor(NamedTuple):
     grad_norm: Array
     best_value: Array
     least_norm: Array
-    idle: Array  # Iterations since the value or the gradient's norm last set a record.
+    idle: Array  # Evaluations, up to 6 a search, since the value or the gradient's norm last set a record.
+    jitter: Array  # The rounding error in `f` that failed searches have met hereabouts.
 
 
 def gradient_norm(grad: Vector, norm: float) -> Array:
@@ -38,18 +39,34 @@ def noise(eps: float, value: Array, start_value: Array) -> Array:
     return eps ** (2 / 3) * magnitude(value, start_value)
 
 
-def observe(task: Task, monitor: Monitor, starting: Array, value: Array, norm: Array) -> Monitor:
+def level(task: Task, monitor: Monitor, value: Array) -> Array:
+    """`noise`, or more if `f` has been seen to be rougher than that."""
+    return jnp.maximum(noise(task.objective.eps, value, monitor.start_value), 4 * monitor.jitter)
+
+
+def observe(
+    task: Task,
+    monitor: Monitor,
+    starting: Array,
+    value: Array,
+    norm: Array,
+    jitter: Array,
+    trials: Array,
+) -> Monitor:
     """Takes in the point at which an iteration ended."""
-    record = starting | (value < monitor.best_value) | (norm < monitor.least_norm)
+    rise = value - monitor.best_value
+    record = starting | (rise < 0) | (norm < monitor.least_norm)
     # A nonmonotone method may rightly spend long far above its best value.
-    quiet = value - monitor.best_value <= noise(task.objective.eps, value, monitor.start_value)
+    quiet = rise <= level(task, monitor, value)
+    wasted = jnp.clip(trials, 1, 6).astype(value.dtype) * jnp.where(quiet, 1, 0.02)
     return Monitor(
         jnp.where(starting, value, monitor.start_value),
         jnp.where(starting, norm, monitor.start_norm),
         norm,
         jnp.where(starting, value, jnp.minimum(value, monitor.best_value)),
         jnp.where(starting, norm, jnp.minimum(norm, monitor.least_norm)),
-        jnp.where(record, 0, monitor.idle + jnp.where(quiet, 1, 0.02).astype(value.dtype)),
+        jnp.where(record, 0, monitor.idle + wasted),
+        jnp.where(-rise > 100 * monitor.jitter, jitter, jnp.maximum(jitter, monitor.jitter)),
     )
 
 
@@ -75,8 +92,11 @@ def decide(
     """The status after an iteration. `conclude` looks further into `STALLED`."""
     rise = value - monitor.start_value
     stationary = monitor.grad_norm <= tolerance(task, monitor)
-    above_start = rise > noise(task.objective.eps, value, monitor.start_value)
-    patience = jnp.minimum(10 + iterations // 4, 100).astype(value.dtype)
+    above_start = rise > level(task, monitor, value)
+    patience = jnp.minimum(16 + iterations // 4, 100).astype(value.dtype)
+    if task.limits.gtol is not None:
+        # Stopping here would be a failure, and the gradient's noise may yet dip low enough.
+        patience *= 8
     verdicts = [
         (stationary & ~above_start, Status.CONVERGED),
         (stationary | (rise > horizon(monitor)), Status.DIVERGED),
