@@ -84,6 +84,8 @@ def _detail(results: Results, problem: str) -> list[object]:
 
 
 def _plot(results: Results, problems: list[str]) -> None:
+    from matplotlib.figure import Figure
+
     from jaxstep.plot import performance_profile
 
     costs = {
@@ -91,10 +93,11 @@ def _plot(results: Results, problems: list[str]) -> None:
         for solver, runs in results.items()
         if list(runs) == problems
     }
-    ax = performance_profile(costs)
+    figure = Figure()
+    ax = performance_profile(costs, figure.subplots())
     ax.set_title(f"Evaluations on {len(problems)} CUTEst problems")
     PROFILE.parent.mkdir(parents=True, exist_ok=True)
-    ax.figure.savefig(PROFILE, dpi=120, bbox_inches="tight")
+    figure.savefig(PROFILE, dpi=120, bbox_inches="tight")
 
 
 def main(argv: list[str]) -> None:

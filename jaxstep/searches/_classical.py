@@ -78,19 +78,12 @@ class Wolfe(Condition):
     decrease: float
     curvature: float
     strong: bool = static(default=False)
-    approximate: bool = static(default=False)
 
     needs_slope = True
     rejects_short = True
 
     def too_long(self, line: Line, trial: Trial) -> Array:
-        if self.approximate:
-            bound = line.reference + self.decrease * trial.step * line.slope
-            # On a quadratic this test of the slope is the same as that of the value.
-            by_slope = trial.slope <= (2 * self.decrease - 1) * line.slope
-            too_long = trial.value > jnp.where(by_slope, bound + line.noise, bound)
-        else:
-            too_long = Armijo(self.decrease).too_long(line, trial)
+        too_long = Armijo(self.decrease).too_long(line, trial)
         return too_long | (trial.slope > -self.curvature * line.slope) if self.strong else too_long
 
     def too_short(self, line: Line, trial: Trial) -> Array:

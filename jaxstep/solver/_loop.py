@@ -10,6 +10,7 @@ from jaxstep._result import Result
 from . import _history, _progress
 from ._conclusion import conclude
 from ._iteration import Run, iterate, start
+from ._stopping import gradient_norm
 from ._task import Task
 
 
@@ -22,12 +23,17 @@ def solve_one(task: Task, x0: list[Array]) -> Result:
         if history is not None:
             history = _history.write(history, _history.row(task, run), before, run)
         if bar is not None:
-            bar = _progress.show_run(bar, run)
+            figures = {"value": run.point.value, "grad_norm": run.monitor.grad_norm}
+            bar = _progress.show(bar, run.iterations, False, **figures)
         return run, history, bar
 
     run = start(task, task.objective.layout.pack(x0))
     bar = _progress.open_bar(None) if task.options.progress else None
-    run, history, _ = _loops.while_loop(
+    run, history, bar = _loops.while_loop(
         lambda carry: carry[0].running, body, (run, _history.empty(task, run), bar)
     )
-    return conclude(task, run).replace(history=history)
+    result = conclude(task, run)
+    if bar is not None:
+        norm = gradient_norm(task.objective.layout.pack(result.grad), task.options.norm)
+        _progress.show(bar, result.iterations, True, value=result.value, grad_norm=norm)
+    return result.replace(history=history)

@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-from ._iteration import Run
 
 _SECONDS_BETWEEN_CALLS = 0.1
 _INTEGER = jax.ShapeDtypeStruct((), np.int32)
@@ -67,7 +66,7 @@ def open_bar(total: int | None) -> Bar:
     return Bar(io_callback(on_host, _INTEGER), jnp.int32(1))
 
 
-def show(bar: Bar, count: Array, last: Array, **figures: Array) -> Bar:
+def show(bar: Bar, count: Array, last: Array | bool, **figures: Array) -> Bar:
     """Counts one pass, and updates the bar if its wait is over. The last pass closes it."""
 
     def on_host(key: Any, count: Any, last: Any, numbers: list[Any]) -> np.int32:
@@ -83,8 +82,3 @@ def show(bar: Bar, count: Array, last: Array, **figures: Array) -> Bar:
         lambda: bar.wait - 1,
     )
     return Bar(bar.key, wait)
-
-
-def show_run(bar: Bar, run: Run) -> Bar:
-    figures = {"value": run.point.value, "grad_norm": run.monitor.grad_norm}
-    return show(bar, run.iterations, ~run.running, **figures)

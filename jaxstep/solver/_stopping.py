@@ -17,7 +17,7 @@ class Monitor(NamedTuple):
     grad_norm: Array
     best_value: Array
     least_norm: Array
-    idle: Array  # Evaluations, up to 6 a search, since the value or the gradient's norm last set a record.
+    idle: Array  # Evaluations, up to 6 a search, since the value or the norm set a record.
     jitter: Array  # The rounding error in `f` that failed searches have met hereabouts.
 
 
