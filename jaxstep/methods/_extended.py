@@ -25,7 +25,7 @@ def extended_descent(
 
     Args:
         lipschitz: A constant `L`. The paper takes 100, which diverges wherever the curvature is
-            much greater. By default `L` is estimated, as in `stepsizes.adaptive_gradient`.
+            much greater. By default `L` is the latest `y.y / s.y`.
         weight: The paper's rho.
         phi: `"linear"`, `"quadratic"`, `"cubic"` or a function, for the direction.
         sign: Of the last direction's term: -1 or 1.
@@ -37,10 +37,9 @@ def extended_descent(
     """
     check_range("decrease", decrease, 0, 0.5)
     check_range("curvature", curvature, 0.5, 1)
+    estimate = stepsizes.lipschitz("bb2", can_fall=True)
     return Method(
         direction=directions.extended_descent(weight=weight, phi=phi, sign=sign),
-        stepsize=stepsizes.adaptive_gradient()
-        if lipschitz is None
-        else stepsizes.lipschitz_known(lipschitz),
+        stepsize=estimate if lipschitz is None else stepsizes.lipschitz_known(lipschitz),
         search=searches.at_start(searches.wolfe(decrease=decrease, curvature=curvature)),
     )

@@ -1,6 +1,5 @@
 """The conditions of Armijo, Goldstein and Wolfe."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._checks import check_less, check_range

@@ -2,8 +2,8 @@
 the last changes in the point and the gradient.
 
 Rules that estimate a curvature `L` give the step `1 / L` along `-g`, and `-g.d / (L |d|^2)` along
-any other direction. With no search to test it, a step from a secant estimate may outgrow the last
-only a hundredfold, and only while it moves no variable by over a quarter of `max(max|x|, 1)`.
+any other direction. With no search to test it, a step from a secant estimate that would go further
+than the last is held to 100 times that distance, and to a quarter of `max(max|x|, 1)`.
 """
 
 from ._adaptive import adaptive_gradient, polyak

@@ -34,9 +34,10 @@ def quarter(iterate: Iterate) -> Array:
 def restrained(step: Array, iterate: Iterate) -> Array:
     """Keeps an untested step from leaping off a stretch where `f` is nearly linear.
 
-    It may go as far as the last one did, or up to 100 times as far within a `quarter`. Without the
-    100, a secant step can leap at a wall, bounce back and leap again for ever.
+    One that would go further than the last is held to a `quarter`, and to 100 times the last.
+    Without the 100, a secant step can leap at a wall, bounce back and leap again for ever.
     """
     last = iterate.s.max_abs() * unit_change(iterate)
-    reach = jnp.maximum(last, jnp.minimum(quarter(iterate), 100 * last))
-    return jnp.where(iterate.fresh | (last == 0), step, jnp.minimum(step, reach))
+    reach = jnp.minimum(quarter(iterate), 100 * last)
+    leaps = ~iterate.fresh & (step > last) & (last > 0)
+    return jnp.where(leaps, jnp.minimum(step, reach), step)

@@ -1,0 +1,75 @@
+"""What reproduces from the papers' tables, and what must be reported as a failure."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstep
+from bench import papers
+from jaxstep import Status, methods, problems
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "counts"),
+    [
+        ("mgh21", 1000, (53, 279)),
+        ("mgh21", 10000, (53, 279)),
+        ("mgh23", 1000, (56, 251)),
+        ("mgh23", 10000, (64, 163)),
+        ("mgh25", 100, (1, 2)),
+        ("mgh25", 1000, (1, 2)),
+        ("mgh30", 50, (38, 39)),
+        ("mgh30", 500, (36, 37)),
+        ("mgh31", 50, (30, 31)),
+        ("mgh31", 500, (29, 30)),
+        ("strictly_convex_1", 1000, (5, 6)),
+        ("strictly_convex_1", 10000, (5, 6)),
+    ],
+)
+def test_spg2_gives_the_printed_counts(name, n, counts):
+    problem = problems.get(name, n)
+    result = jaxstep.solve(problem.f, problem.x0, "spg2", gtol=1e-6)
+    assert result.success
+    assert (result.iterations, result.evaluations) == counts
+
+
+@pytest.mark.parametrize("name", ["rosenbrock", "freudenstein_roth", "powell_singular", "wood"])
+def test_extended_descent_fails_with_the_papers_constant_and_converges_without(name):
+    problem = problems.get(name)
+    result = jaxstep.solve(
+        problem.f, problem.x0, methods.extended_descent(lipschitz=100.0), gtol=1e-5
+    )
+    assert result.status == Status.DIVERGED
+    assert result.value <= problem.f(problem.x0)
+
+    result = jaxstep.solve(problem.f, problem.x0, "extended_descent", gtol=1e-5)
+    assert result.success
+    assert jnp.abs(jax.grad(problem.f)(result.x)).max() <= 1e-5
+
+
+def test_every_printed_row_names_a_problem_and_columns_that_are_rerun():
+    for table in papers.TABLES:
+        for row in table.printed():
+            assert problems.get(row["problem"], int(row["n"])).n == int(row["n"])
+            assert set(row) - {"problem", "n"} <= set(table.columns)
+    np.testing.assert_equal(
+        [len(table.printed()) for table in papers.TABLES], [26, 18, 15, 15, 15, 28]
+    )
+
+
+def test_the_benchmark_sets_measured_counts_beside_printed_ones(monkeypatch):
+    rows = [
+        {"problem": "mgh30", "n": "50", "SPG2": "38/39"},
+        {"problem": "mgh31", "n": "50", "SPG2": "1/2"},
+        {"problem": "mgh28", "n": "50", "SPG2": "3/4"},
+    ]
+    monkeypatch.setattr(papers.Table, "printed", lambda _: rows)
+    options = {"gtol": 1e-6, "max_iterations": 50}
+    table = dataclasses.replace(papers.TABLES[0], columns={"SPG2": methods.spg2()}, options=options)
+    cells = [row[2] for row in papers.rerun(table)]
+    assert cells == ["38/39 (38/39)", "30/31 (1/2)", "limit (3/4)", "2", "1"]
