@@ -56,14 +56,22 @@ def linear() -> Task:
 
 
 def clusters() -> Task:
-    """Classes of several clusters, with noisy labels. No default was tuned on this task."""
+    """Classes of several clusters, with noisy labels."""
     inputs, labels = datasets.make_classification(
         10192, 20, n_informative=8, n_classes=5, n_clusters_per_class=3, flip_y=0.1, random_state=0
     )
     return Task(inputs / inputs.std(0), labels, 8192, (20, 48, 48, 48, 5), jax.nn.gelu)
 
 
-TASKS = {task.__name__: task for task in (digits, cancer, friedman, linear, clusters)}
+def shells() -> Task:
+    """Concentric classes. No default was tuned on this task."""
+    inputs, labels = datasets.make_gaussian_quantiles(
+        n_samples=6096, n_features=6, n_classes=4, random_state=0
+    )
+    return Task(inputs, labels, 4096, (6, 32, 32, 4))
+
+
+TASKS = {task.__name__: task for task in (digits, cancer, friedman, linear, clusters, shells)}
 
 
 def _predict(task: Task, layers: list[Any], inputs: Array) -> Array:

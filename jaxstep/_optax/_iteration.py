@@ -192,14 +192,20 @@ def finish(
     attempt: Attempt,
     reached: Sample | None,
 ) -> tuple[list[Array], OptaxState]:
-    """Returns the update and the next state. `reached` is the loss there, if it is to be kept."""
+    """Returns the update and the next state. `reached` is kept in it, if it has a gradient."""
     change = _position(layout, ray.x, ray.direction, attempt.step) - ray.x
     distance = change.max_abs()
-    finite = jnp.isfinite(distance)
+    finite, accepted = jnp.isfinite(distance), attempt.phase == ACCEPTED
     if reached is not None and not ray.search.needs_slope:
-        # A search that sees values alone can accept a point whose gradient is not finite.
-        finite &= jnp.isfinite(layout.pack(reached.grad or []).max_abs())
-    accepted = attempt.phase == ACCEPTED
+        # A search that sees values alone can accept a point whose gradient is not finite, or
+        # creep up a wrong gradient in steps that it takes for rounding.
+        rise = reached.value - ray.line.reference
+        creeps = (rise > 0) & (rise <= ray.line.noise)
+        if reached.grad is not None:
+            slope = layout.pack(conjugate(reached.grad)) @ ray.direction
+            finite &= jnp.isfinite(slope)
+            creeps &= slope <= ray.line.slope
+        accepted &= ~creeps
     moved = accepted & finite & (distance > 0)
 
     rounded_away = accepted & (distance == 0) & (not guarded)
@@ -214,13 +220,13 @@ def finish(
     )
 
     value, grad = jnp.asarray(jnp.inf), state.grad
-    if reached is not None:
+    if reached is not None and reached.grad is not None:
         known = ray.status != Status.NON_FINITE_START.value
         value = jnp.where(moved, reached.value.astype(layout.dtype), ray.line.value)
         value = jnp.where(known, value, jnp.inf)
         grad = [
             jnp.where(moved, new, jnp.where(known, jnp.asarray(old, new.dtype), 0))
-            for new, old in zip(reached.grad or [], conjugate(inputs.grad or []), strict=True)
+            for new, old in zip(reached.grad, conjugate(inputs.grad or []), strict=True)
         ]
     step = jnp.where(moved, attempt.step, 0)
     following = OptaxState(value, grad, status, step, attempt.trials, past)

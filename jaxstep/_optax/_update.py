@@ -117,13 +117,13 @@ def update(
     if loss is None or (same_batch and not searches):
         attempt = attempt._replace(phase=jnp.where(attempt.pending, ACCEPTED, attempt.phase))
     else:
-        attempt, last = _search(loss, ray, attempt)
-        # What holds on this batch is of no use on the next.
-        if not same_batch:
-            reached = last
-            if last.grad is None:
-                step = jnp.where(attempt.phase == ACCEPTED, attempt.step, 0)
-                reached = _sample(loss, position(layout, ray.x, ray.direction, step))
+        attempt, reached = _search(loss, ray, attempt)
+        if same_batch:
+            # What holds on this batch is of no use on the next.
+            reached = reached._replace(grad=None)
+        elif reached.grad is None:
+            step = jnp.where(attempt.phase == ACCEPTED, attempt.step, 0)
+            reached = _sample(loss, position(layout, ray.x, ray.direction, step))
 
     change, state = finish(layout, is_guarded(method), state, inputs, ray, attempt, reached)
     state = state._replace(grad=jax.tree.unflatten(structure, state.grad))

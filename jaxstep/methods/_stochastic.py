@@ -8,7 +8,7 @@ from ._registry import preset
 
 @preset
 def stochastic_armijo(
-    *, decrease: float = 0.1, growth: float = 1.01, momentum: float = 0.9
+    *, decrease: float = 0.35, growth: float = 1.01, momentum: float = 0.9
 ) -> Method:
     """Armijo's search on the current minibatch, with no learning rate to tune.
 

@@ -25,7 +25,7 @@ class Growing(StepSize):
         return jnp.where(iterate.fresh, 1 / direction.max_abs(), step), path
 
 
-def growing(growth: float = 1.01, *, feedback: float = 0.2, decay: float = 0.99) -> StepSize:
+def growing(growth: float = 1.01, *, feedback: float = 0.3, decay: float = 0.99) -> StepSize:
     """The last accepted step times `growth exp(feedback cos(-g, p))`, where `p` is the recent path.
 
     A search on one minibatch cannot tell progress from noise, but the next minibatch can. While
