@@ -77,7 +77,8 @@ _MESSAGES = {
         "The value fell so far that f seems unbounded below. Check its sign, or add a penalty."
     ),
     Status.DIVERGED: (
-        "The iterates diverged, ending above the start. Use a smaller step, or add a search."
+        "The iterates diverged, ending above the start. Use a smaller step, add a search, or check "
+        "the gradient."
     ),
     Status.PRECISION_LIMIT: (
         "The floating-point precision ran out before the gradient met the tolerance. Loosen "

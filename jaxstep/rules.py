@@ -246,13 +246,13 @@ class Condition(Rule):
     Attributes:
         needs_slope: Whether it reads a trial's slope.
         rejects_short: Whether it can find a step too short.
-        tolerates_noise: Whether, if the bracket closes on a jump that is due to rounding, the
-            search should step over the jump instead of failing.
+        crosses_jumps: Whether to accept a step that only its upward slope makes too long, once the
+            bracket is narrow.
     """
 
     needs_slope = False
     rejects_short = False
-    tolerates_noise = False
+    crosses_jumps = False
 
     @abc.abstractmethod
     def too_long(self, line: Line, trial: Trial) -> Array:

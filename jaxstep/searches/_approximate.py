@@ -17,7 +17,7 @@ class ApproximateWolfe(Condition):
 
     needs_slope = True
     rejects_short = True
-    tolerates_noise = True
+    crosses_jumps = True
 
     def _flat(self, line: Line) -> Array:
         return jnp.where(line.fresh, self.first_curvature, self.curvature) * -line.slope
@@ -45,8 +45,8 @@ def approximate_wolfe(
     """`strong_wolfe` that keeps working where differences in `f` drown in rounding.
 
     After Hager and Zhang, a value may miss the decrease by the noise in `f` if the slope shows it:
-    `f'(a) <= (2 decrease - 1) f'(0)`. Where rounding makes the slope jump past every acceptable
-    value, the step just beyond the jump is taken.
+    `f'(a) <= (2 decrease - 1) f'(0)`. Where rounding or a kink makes the slope jump past every
+    acceptable value within a tenth of the step, a step beyond the jump is taken if `f` is lower.
 
     `first_curvature` replaces `curvature` at the start and after a restart. The other options are
     those of `line_search`.

@@ -31,13 +31,14 @@ class LineSearch(Search):
         step = self.strategy.next_step(line, bracket, state)
         high = bracket.high
         collapsed = ~((low.step < step) & (step < high.step))
-        # A narrow bracket in which f is only noise holds a jump due to rounding, not a minimum.
-        blurred = (low.step > 0.9 * high.step) & (high.step * -line.slope < line.noise)
-        if not self.condition.tolerates_noise:
+        narrow = low.step > 0.9 * high.step
+        # If f is only noise there, the bracket holds a jump due to rounding, and no minimum.
+        blurred = narrow & (high.step * -line.slope < line.noise)
+        if not self.condition.crosses_jumps:
             return Decision(accept, step, collapsed | blurred), bracket
-        beyond = blurred & too_long
-        harmless = (trial.value <= line.reference + line.noise) & (trial.slope > 0)
-        return Decision(accept | (beyond & harmless), step, collapsed | beyond), bracket
+        low_enough = ~self.condition.too_long(line, trial._replace(slope=0 * trial.slope))
+        crosses = narrow & (trial.slope > 0) & low_enough
+        return Decision(accept | crosses, step, collapsed | (blurred & too_long)), bracket
 
 
 def line_search(

@@ -18,7 +18,7 @@ from jaxstep._vector import Vector, select
 
 from ._iteration import Run
 from ._objective import Point
-from ._stopping import level, magnitude
+from ._stopping import magnitude
 from ._task import Task
 
 _PROBES = 2
@@ -59,9 +59,8 @@ def conclude(task: Task, run: Run) -> Result:
     def must_return(inquiry: _Inquiry) -> Array:
         # Among values that differ only by noise, the last point is the most accurate.
         value = inquiry.point.value
-        near = value <= jnp.minimum(
-            monitor.best_value + level(task, monitor, value), monitor.start_value
-        )
+        rounding = objective.eps ** (2 / 3) * jnp.abs(value) + 4 * monitor.jitter
+        near = value <= jnp.minimum(monitor.best_value + rounding, monitor.start_value)
         stay = is_success(inquiry.status) | (can_probe(inquiry) & near) | run.running
         return (value > monitor.best_value) & ~stay & ~inquiry.returned
 

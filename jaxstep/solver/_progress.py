@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-
 _SECONDS_BETWEEN_CALLS = 0.1
 _INTEGER = jax.ShapeDtypeStruct((), np.int32)
 

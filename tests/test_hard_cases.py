@@ -1,0 +1,213 @@
+"""Objectives that have tripped other optimisers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+
+import jaxstep
+from jaxstep import Status, solve
+
+# One of each kind of search: by slopes, by values alone, and none.
+METHODS = ["auto", "lbfgs", "cg_hager_zhang", "spg2", "adaptive_gradient"]
+every_kind = pytest.mark.parametrize("method", METHODS)
+both_dtypes = pytest.mark.parametrize("x64", [False, True])
+
+
+def status(result):
+    return Status(int(result.status))
+
+
+def rosenbrock(x, offset=0.0):
+    return offset + 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+@both_dtypes
+def test_a_trial_outside_the_domain_is_a_step_too_long(x64):
+    with jax.enable_x64(x64):
+        results = jaxstep.solve_batch(lambda x: x - 10 * jnp.log(x), [1.6, 10.5, 100.0])
+        assert results.success.all()
+        np.testing.assert_allclose(results.x, 10, rtol=1e-5)
+
+
+@every_kind
+def test_a_gradient_that_does_not_change_breaks_no_formula(method):
+    result = solve(lambda x: 100 - x + jnp.exp(x - 100), 0.0, method)
+    assert result.success
+    np.testing.assert_allclose(result.x, 100, rtol=1e-5)
+
+
+def test_a_naive_summed_logistic_loss_in_float32():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(1000, 8))
+    labels = 1.0 * (rng.random(1000) < scipy.special.expit(data @ rng.normal(size=8)))
+
+    def loss(w):
+        p = 1 / (1 + jnp.exp(-data @ w))
+        return -jnp.sum(labels * jnp.log(p) + (1 - labels) * jnp.log(1 - p))
+
+    score = lambda w: data.T @ (scipy.special.expit(data @ w) - labels)  # noqa: E731
+    result = solve(loss, jnp.zeros(8))
+    assert result.success
+    assert result.evaluations < 100
+    np.testing.assert_allclose(result.x, scipy.optimize.fsolve(score, np.zeros(8)), atol=5e-6)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e4])
+def test_rosenbrock_in_float32(offset):
+    result = solve(rosenbrock, [-1.2, 1.0], args=(offset,))
+    assert result.success
+    assert result.evaluations < 150
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e4])
+def test_a_tolerance_beyond_the_precision_ends_promptly(offset):
+    def shifted(x, offset):
+        # No float32 is the minimiser, so the gradient cannot be exactly 0.
+        return rosenbrock(x, offset) + 1e-3 * jnp.sum(x)
+
+    result = solve(shifted, [-1.2, 1.0], args=(offset,), gtol=1e-12)
+    assert status(result) == Status.PRECISION_LIMIT
+    assert not result.success
+    assert "precision" in result.message
+    assert result.evaluations < 500
+
+
+@every_kind
+def test_a_start_that_is_not_finite_fails_at_once(method):
+    def f(x, added, shift):
+        return added + jnp.sqrt(x[0] + shift) ** 3 + jnp.sqrt(x[0] + shift)
+
+    starts = np.float32([[1, 1], [1, 1], [1, 1], [np.nan, 1], [1, np.nan], [1, np.inf]])
+    args = np.float32([np.nan, np.inf, 0, 0, 0, 0]), np.float32([0, 0, -1, 0, 0, 0])
+    results = jaxstep.solve_batch(f, starts, method, args=args, args_axes=0)
+    np.testing.assert_array_equal(results.status, Status.NON_FINITE_START)
+    np.testing.assert_array_equal(results.evaluations, 1)
+    np.testing.assert_array_equal(results.x, starts)
+    assert "not finite" in results.message
+
+
+@pytest.mark.parametrize("method", ["auto", "spg2"])
+def test_one_nan_in_a_long_gradient_is_seen(method):
+    x0 = jnp.zeros(20_000).at[7].set(1)
+    result = solve(lambda x: 0 * jnp.sqrt(1 - x[7]) + 0 * jnp.sum(x), x0, method)
+    assert status(result) == Status.NON_FINITE_START
+
+
+@pytest.mark.parametrize("method", ["auto", "spg2"])
+def test_a_finite_value_with_a_nan_gradient_is_a_step_too_long(method):
+    def f(x):
+        # Beyond 1.1 the value is finite and low, but the unused branch spoils the gradient.
+        return (x - 1) ** 2 + 0 * jnp.where(x < 1.1, jnp.sqrt(1.1 - x), 0)
+
+    result = solve(f, 0.3, method)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+
+
+def downhill(x, linear, square):
+    return jnp.sum(linear * x - square * x**2)
+
+
+@every_kind
+@both_dtypes
+def test_an_unbounded_function_is_reported(method, x64):
+    with jax.enable_x64(x64):
+        for args in (1.0, 0.0), (0.0, 1.0):
+            result = solve(downhill, jnp.ones(3), method, args=args)
+            assert not result.success
+            assert np.isfinite(result.x).all()
+            assert "unbounded" in result.message
+
+
+@jax.custom_vjp
+def mislabelled(x):
+    return jnp.sum((x - 1) ** 2)
+
+
+mislabelled.defvjp(lambda x: (mislabelled(x), x), lambda x, g: (-2 * g * (x - 1),))
+
+
+@every_kind
+@both_dtypes
+def test_a_gradient_with_the_wrong_sign_is_reported(method, x64):
+    with jax.enable_x64(x64):
+        for x0 in [3.0, -2.0], [0.0, 0.0], [1.01, 1.0]:
+            result = solve(mislabelled, x0, method)
+            assert not result.success
+            assert "gradient" in result.message
+            assert result.value <= mislabelled(jnp.array(x0))
+
+
+def test_a_value_of_zero_and_a_start_at_the_minimiser():
+    def f(x):
+        return jnp.sum(x**2) - 2
+
+    result = solve(f, jnp.ones(2))
+    assert result.success
+    np.testing.assert_allclose(result.x, 0, atol=1e-7)
+    result = solve(f, jnp.zeros(2))
+    assert (result.success, result.iterations, result.evaluations) == (True, 0, 1)
+
+
+def scaled_quadratic(x, scale):
+    return scale * jnp.sum(jnp.arange(1, 6) * (x - 2) ** 2)
+
+
+@every_kind
+@both_dtypes
+def test_the_scale_of_the_objective_does_not_matter(method, x64):
+    with jax.enable_x64(x64):
+        for scale in 1e12, 1e-12:
+            result = solve(scaled_quadratic, jnp.zeros(5), method, args=(scale,))
+            assert result.success
+            np.testing.assert_allclose(result.x, 2, rtol=1e-4)
+
+
+def test_a_tiny_objective_with_a_relative_tolerance(float64):
+    result = solve(scaled_quadratic, jnp.zeros(5), args=(1e-12,), gtol=0, rtol=1e-8)
+    assert result.success
+    np.testing.assert_allclose(result.x, 2, rtol=1e-7)
+
+
+@both_dtypes
+def test_zakharov_from_far_away(x64):
+    def zakharov(x):
+        mixed = jnp.sum(0.5 * jnp.arange(1, 7) * x)
+        return x @ x + mixed**2 + mixed**4
+
+    with jax.enable_x64(x64):
+        result = solve(zakharov, [600, 700, 200, 100, 90, 1e4])
+        assert result.success
+        np.testing.assert_allclose(result.x, 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "spg2"])
+@pytest.mark.parametrize("budget", ["max_iterations", "max_evaluations"])
+def test_the_result_belongs_to_its_point_at_every_budget(method, budget, float64):
+    def f(x):
+        return rosenbrock(x), x
+
+    for limit in range(1, 31):
+        result = solve(f, [-1.2, 1.0], method, has_aux=True, **{budget: limit})
+        assert getattr(result, budget.removeprefix("max_")) <= limit
+        np.testing.assert_array_equal(result.aux, result.x)
+        np.testing.assert_allclose(result.value, scipy.optimize.rosen(np.array(result.x)))
+        np.testing.assert_allclose(
+            result.grad, scipy.optimize.rosen_der(np.array(result.x)), atol=1e-10
+        )
+        assert result.success or status(result).name == budget.upper()
+
+
+@pytest.mark.parametrize("method", ["auto", "spg2"])
+@pytest.mark.parametrize("power", [1.05, 1.0])
+def test_a_kink_ends_at_the_best_point_with_a_true_status(method, power):
+    def f(x):
+        return jnp.sum(jnp.abs(x) ** power)
+
+    result = solve(f, [1.1, -0.7], method, history=True, max_iterations=2000)
+    assert result.value == np.nanmin(result.history.value) < 1e-3
+    assert not result.success or result.value < 1e-6
