@@ -150,7 +150,7 @@ def test_a_direction_that_climbs_gives_a_zero_update():
 
 
 @pytest.mark.parametrize("name", ["lbfgs", "spg2"])
-def test_the_update_after_a_failed_search_starts_afresh(name):
+def test_the_update_after_a_failed_search_recovers(name):
     tx, x = jaxstep.as_optax(name), start()
     state = tx.init(x)
     for _ in range(2):
@@ -167,7 +167,21 @@ def test_the_update_after_a_failed_search_starts_afresh(name):
 
     updates, state = update(tx, bowl, x, state)
     assert state.status == Status.RUNNING
-    jax.tree.map(np.testing.assert_array_equal, updates, update(tx, bowl, x, tx.init(x))[0])
+    assert bowl(optax.apply_updates(x, updates)) < value
+
+
+class ByFreshness(rules.StepSize):
+    def propose(self, state, iterate, direction):
+        return jnp.where(iterate.fresh, 0.25, 0.125), state
+
+
+def test_rules_are_told_to_start_afresh_after_a_failed_search():
+    tx, x = jaxstep.as_optax(Method(stepsize=ByFreshness(), search=searches.armijo())), 1.0
+    state, steps = tx.init(x), []
+    for loss in (jnp.square, jnp.square, lambda x: x * jnp.nan, jnp.square, jnp.square):
+        updates, state = tx.update(2 * x, state, x, value=x**2, grad=2 * x, value_fn=loss)
+        x, steps = x + updates, [*steps, state.step]
+    assert steps == [0.25, 0.125, 0, 0.25, 0.125]
 
 
 def test_value_fn_gets_the_keywords_that_it_takes():

@@ -20,6 +20,9 @@ class Growing(StepSize):
     def propose(self, state: Vector, iterate: Iterate, direction: Vector) -> tuple[Array, Vector]:
         path = jnp.where(iterate.fresh, 0, 1) * (self.decay * state + iterate.s)
         cosine = -(iterate.grad @ path) / (iterate.grad.norm() * path.norm())
+        # Steps that are tiny beside the path did not make it, and must not go on paying for it.
+        share = jnp.minimum(30 * iterate.s.norm() / path.norm(), 1)
+        cosine = jnp.maximum(cosine, share * cosine)
         cosine = jnp.where(jnp.isfinite(cosine), cosine, 0)
         step = iterate.previous_step * self.growth * jnp.exp(self.feedback * cosine)
         return jnp.where(iterate.fresh, 1 / direction.max_abs(), step), path
@@ -30,7 +33,8 @@ def growing(growth: float = 1.01, *, feedback: float = 0.3, decay: float = 0.99)
 
     A search on one minibatch cannot tell progress from noise, but the next minibatch can. While
     its gradient leads on along the path, the step grows quickly. Once the parameters only wander
-    round a minimum it leads back, and the step shrinks. The first step changes some variable by 1.
+    round a minimum it leads back, and the step shrinks, ever more slowly once it is under a
+    thirtieth of `p`. The first step changes some variable by 1.
 
     Args:
         growth: The steady factor.
