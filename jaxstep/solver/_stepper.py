@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep import _loops
 from jaxstep._layout import split_variables
 from jaxstep._method import Method
 from jaxstep._result import Result
@@ -72,7 +72,7 @@ def _step(task: Task, _: list[Array], run: Run) -> tuple[list[Array], Run]:
     anew = decide(task, run.monitor, run.point.value, run.iterations, run.evaluations, False)
     run = run._replace(status=jnp.where(jnp.isin(run.status, jnp.int32(limited)), anew, run.status))
     first = run.iterations
-    run = jax.lax.while_loop(
+    run = _loops.while_loop(
         lambda run: run.running & (run.iterations == first), lambda run: iterate(task, run), run
     )
     return task.objective.layout.unpack(run.point.x), run
