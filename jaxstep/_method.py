@@ -50,8 +50,8 @@ class Method:
             check_kind("search", self.search, Search, "searches.armijo()")
         if self.stepsize.needs_search and not is_guarded(self):
             raise ValueError(
-                f"`stepsize` {self.stepsize} only guesses a first trial, so it cannot work unless a "
-                "`search` tests every step. Add one, or use a rule such as `stepsizes.lipschitz()`."
+                f"`stepsize` {self.stepsize} only guesses a first trial, so it cannot work unless "
+                "a `search` tests every step. Add one, or use `stepsizes.lipschitz()`."
             )
 
     def tree_flatten_with_keys(self) -> tuple[Any, None]:

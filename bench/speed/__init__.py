@@ -16,6 +16,7 @@ ROWS = {
     "batch": batches.starts,
     "small": singles.small,
     "large": singles.large,
+    "crossover": singles.crossover,
     "compile": singles.compilation,
     "optax": updates.lbfgs,
     "float32": batches.float32,

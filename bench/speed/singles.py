@@ -4,8 +4,10 @@ import functools
 import time
 
 import jax
+import numpy as np
 
 from bench import peers
+from bench.report import print_table
 from bench.speed import workloads
 from bench.speed.timing import Entry, Ratios, Settings, Timed, compare
 from bench.speed.workloads import Workload
@@ -57,6 +59,27 @@ def large(settings: Settings, method: str = "auto") -> Ratios:
 
 def two_point(settings: Settings) -> Ratios:
     return large(settings, "spg2") | large(settings, "abb")
+
+
+def crossover(settings: Settings) -> Ratios:
+    """Dense against limited-memory BFGS, on easy problems and on an ill-conditioned one."""
+
+    def row(n: int) -> list[object]:
+        rng = np.random.default_rng(0)
+        features = rng.normal(size=(4 * n, n)) * np.geomspace(1, 100, n) @ rng.normal(size=(n, n))
+        works = [
+            Workload(workloads.rosenbrock, np.tile([-1.2, 1.0], n // 2)),
+            Workload(workloads.broyden_tridiagonal, -np.ones(n)),
+            Workload(workloads.logistic, np.zeros(n), (features / n**0.5,)),
+        ]
+        solvers = [functools.partial(peers.ours, method=name) for name in ("bfgs", "lbfgs")]
+        times = ([_entry(work, solver, 20_000).seconds for solver in solvers] for work in works)
+        return [n, *(limited / dense if dense and limited else None for dense, limited in times)]
+
+    header = ["n", "rosenbrock", "broyden_tridiagonal", "ill-conditioned logistic"]
+    sizes = (10,) if settings.smoke else (20, 100, 200, 400)
+    print_table("L-BFGS's time over dense BFGS's", header, map(row, sizes))
+    return {}
 
 
 def _time_to_compile(work: Workload, solver: peers.Solver) -> float:

@@ -15,6 +15,7 @@ from ._secant import first_diagonal, is_usable
 
 class BFGSState(NamedTuple):
     inverse_hessian: Array
+    image: Array  # H g.
     scaled: Array
 
 
@@ -43,12 +44,14 @@ class BFGS(Direction):
             2 * x.size**2 * x.dtype.itemsize,
             'Use "lbfgs" or "auto", whose memory is linear in the variables.',
         )
-        return BFGSState(jnp.zeros((x.size, x.size), x.dtype), jnp.array(False))
+        return BFGSState(jnp.zeros((x.size, x.size), x.dtype), jnp.zeros(x.size), jnp.array(False))
 
     def propose(self, state: BFGSState, iterate: Iterate) -> tuple[Vector, BFGSState]:
         s, y, g = map(_flatten, (iterate.s, iterate.y, iterate.grad))
         h = state.inverse_hessian
-        hy = _times(h, y)
+        hg = _times(h, g)
+        # The change in H g is H y, so an iteration needs one product with H.
+        hy = _times(h, y) if iterate.same_batch else hg - state.image
         curvature, predicted = iterate.s @ iterate.y, jnp.sum(y * hy)
         ratio = curvature / predicted
         usable = is_usable(iterate, curvature, ratio)
@@ -59,11 +62,13 @@ class BFGS(Direction):
         u = ((0.5 + 0.5 * scale / ratio) * s - scale * hy) / curvature
         u = jnp.where(usable, u, 0)
         h = scale * h + (s[:, None] * u[None, :] + u[:, None] * s[None, :])
-        first = _flatten(first_diagonal(iterate, state.scaled))
+        hg = scale * hg + s * jnp.sum(u * g) + u * jnp.sum(s * g)
+        first = _flatten(first_diagonal(iterate, state.scaled, 1.0))
         identity = jnp.eye(g.size, dtype=bool)
         h = jnp.where(iterate.fresh, jnp.where(identity, first[:, None], 0), h)
+        hg = jnp.where(iterate.fresh, first * g, hg)
         scaled = usable | (state.scaled & ~iterate.fresh)
-        return _unflatten(-_times(h, g), iterate.grad), BFGSState(h, scaled)
+        return _unflatten(-hg, iterate.grad), BFGSState(h, hg, scaled)
 
 
 def bfgs(*, self_scaling: bool = True) -> Direction:

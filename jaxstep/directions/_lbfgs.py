@@ -16,10 +16,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._checks import check_count, check_memory
-from jaxstep._vector import contract, select, total
+from jaxstep._vector import FUSED_SIZE, contract, select, total
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._secant import first_diagonal, first_scale, is_usable
+
+# With many variables, a long first step moves all of them past their nearest minimum at once.
+_FIRST_CHANGE = 0.1
 
 
 class LBFGSState(NamedTuple):
@@ -41,7 +44,14 @@ def _combine(weights: Array, rows: Vector) -> Vector:
 
 
 def _store(rows: Vector, slot: Array, vector: Vector) -> Vector:
-    return rows.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, slot, 0), vector)
+    def store(rows: Array, row: Array) -> Array:
+        if row.size > FUSED_SIZE:
+            return jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+        # In a batch the update above is a scatter, which for short rows is far slower.
+        chosen = jax.lax.broadcasted_iota(slot.dtype, rows.shape, 0) == slot
+        return jnp.where(chosen, row[None], rows)
+
+    return rows.map(store, vector)
 
 
 def _rebalanced(diagonal: Vector, s: Vector, y: Vector, predicted: Array, rate: Array) -> Vector:
@@ -126,9 +136,9 @@ class LBFGS(Direction):
             # A preconditioner that kept changing would spoil the conjugacy of the steps.
             rate = 0.2 / (1 + state.pairs.astype(scale.dtype) / 30)
             new: Vector | Array = _rebalanced(old, iterate.s, y, predicted, rate)
-            first: Vector | Array = first_diagonal(iterate, state.pairs > 0)
+            first: Vector | Array = first_diagonal(iterate, state.pairs > 0, _FIRST_CHANGE)
         else:
-            new, first = old, first_scale(iterate, iterate.grad)
+            new, first = old, first_scale(iterate, iterate.grad, _FIRST_CHANGE)
         return select(usable, new * scale, select(iterate.fresh, first, old)), usable
 
 

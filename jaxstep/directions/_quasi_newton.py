@@ -24,12 +24,15 @@ class BySize(Direction):
         return self._choose(iterate.x).propose(state, iterate)
 
 
-def quasi_newton(*, dense_limit: int = 200, memory: int = 10) -> Direction:
+def quasi_newton(*, dense_limit: int = 200, memory: int | None = None) -> Direction:
     """`bfgs` for few variables and `lbfgs` for many.
 
     Args:
         dense_limit: The most variables for which the matrix is dense.
-        memory: The number of pairs that L-BFGS keeps.
+        memory: The number of pairs that L-BFGS keeps. The default is 10, and 5 beyond 100,000
+            variables, where reading the pairs is most of an iteration's time.
     """
     check_count("dense_limit", dense_limit, least=0)
-    return BySize(bfgs(), lbfgs(memory=memory), dense_limit)
+    if memory is not None:
+        return BySize(bfgs(), lbfgs(memory=memory), dense_limit)
+    return BySize(bfgs(), BySize(lbfgs(memory=10), lbfgs(memory=5), 100_000), dense_limit)

@@ -1,9 +1,12 @@
 """What the quasi-Newton directions share."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstep.rules import Iterate, Vector
+
+_WORTH_A_BRANCH = 4096
 
 
 def is_usable(iterate: Iterate, curvature: Array, scale: Array) -> Array:
@@ -12,17 +15,25 @@ def is_usable(iterate: Iterate, curvature: Array, scale: Array) -> Array:
     return ~iterate.fresh & (curvature > 0) & (scale > 0) & finite
 
 
-def first_scale(iterate: Iterate, grad: Vector) -> Array:
-    """The multiple of `grad` to step by while nothing is known of the curvature."""
-    change = 0.1 if iterate.guarded else 0.01
-    return change / jnp.maximum(grad.max_abs(), jnp.finfo(grad.dtype).tiny)
+def first_scale(iterate: Iterate, grad: Vector, change: float) -> Array:
+    """The multiple of `grad` that changes some variable by `change`, or by 0.01 if unguarded."""
+    largest = jnp.maximum(grad.max_abs(), jnp.finfo(grad.dtype).tiny)
+    return (change if iterate.guarded else 0.01) / largest
 
 
-def first_diagonal(iterate: Iterate, relative: Array) -> Vector:
+def first_diagonal(iterate: Iterate, relative: Array, change: float) -> Vector:
     """The diagonal matrix to start from. It is meaningless unless the iterate is fresh.
 
     A search that fails with a learnt matrix points to variables of very different sizes. So the
     first restart is `relative`, scaling each by its own size, and only the next uses the identity.
     """
-    weights = iterate.x.map(lambda x: jnp.where(relative & (x * x > 0), x * x, 1))
-    return weights * first_scale(iterate, weights * iterate.grad)
+
+    def weights() -> Vector:
+        return iterate.x.map(lambda x: jnp.where(relative & (x * x > 0), x * x, 1))
+
+    def scale() -> Array:
+        return first_scale(iterate, weights() * iterate.grad, change)
+
+    if iterate.x.size < _WORTH_A_BRANCH:
+        return weights() * scale()
+    return weights() * jax.lax.cond(iterate.fresh, scale, lambda: 0 * iterate.previous_step)

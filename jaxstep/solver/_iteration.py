@@ -88,7 +88,7 @@ def start(task: Task, x: Vector) -> Run:
 
 def begin(task: Task, run: Run) -> Hunt:
     attempt = open_attempt(_search(task), run.line)
-    phase = jnp.where(run.iterations < 0, FORCED, jnp.where(run.running, attempt.phase, FAILED))
+    phase = jnp.where(run.iterations < 0, FORCED, attempt.phase)
     zero = jnp.zeros_like(run.line.step)
     return Hunt(attempt._replace(phase=phase), zero, run.line.value - run.line.noise, zero)
 
@@ -195,7 +195,8 @@ def iterate(task: Task, run: Run) -> Run:
     """One whole iteration, with the search as a loop."""
     blank = task.objective.blank(run.point.x) if _trials_have_gradients(task) else None
     hunt, trial = _loops.while_loop(
-        lambda carry: carry[0].attempt.pending,
+        # Under `vmap`, a run that has ended must not hold up the others.
+        lambda carry: carry[0].attempt.pending & run.running,
         lambda carry: try_step(task, run, carry[0]),
         (begin(task, run), blank),
     )

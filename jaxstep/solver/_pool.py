@@ -2,7 +2,8 @@
 
 Under plain `vmap` every lane would wait for the slowest search in each iteration, and for the
 slowest run at the end. Here each pass makes one trial in every lane, wherever its run has got to,
-and a lane that ends takes the next start. The pool is small enough to stay in the cache.
+and a lane that ends takes the next start. The pool is small enough to stay in the cache, and its
+arrays have the lanes on their last axis.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from jaxstep._vector import select
 from . import _history, _progress
 from ._conclusion import conclude
 from ._iteration import Hunt, Run, advance, begin, start, try_step
+from ._lanes import map_lanes
 from ._task import Task
 
 _PASSES_PER_REFILL = 8
@@ -56,7 +58,7 @@ def default_width(fetch: Fetch) -> int:
     """As many lanes as keep a CPU's cache warm, or an accelerator busy."""
     lane = _bytes(jax.eval_shape(lambda: _load(fetch, jnp.int32(0))))
     if jax.default_backend() == "cpu":
-        width = min(2**19 // lane, 256)
+        width = min(2**20 // lane, 384)
         return width if width >= 8 else 1
     return max(1, min(2**28 // lane, 2**14))
 
@@ -74,7 +76,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
     task, _ = fetch(jnp.int32(0))
 
     def each(function: Callable[[Task, _Lane], Any], lanes: _Lane) -> Any:
-        return jax.vmap(lambda lane: function(fetch(lane.number)[0], lane))(lanes)
+        return jax.vmap(lambda lane: function(fetch(lane.number)[0], lane), -1)(lanes)
 
     def refill(lane: _Lane, number: Array) -> _Lane:
         new = _load(fetch, number)
@@ -84,7 +86,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
 
     def one_pass(_: Any, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
         before, history = carry
-        lanes = each(_pass, before)
+        lanes = map_lanes(lambda lane: _pass(fetch(lane.number)[0], lane), before)
         if history is not None:
             rows = each(lambda task, lane: _history.row(task, lane.run), lanes)
             history = _history.write(history, rows, before.run, lanes.run, lanes.number)
@@ -92,7 +94,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
 
     def one_round(pool: _Pool) -> _Pool:
         free = jnp.cumsum(~pool.lanes.run.running, dtype=jnp.int32)
-        lanes = jax.vmap(refill)(pool.lanes, jnp.minimum(pool.taken + free - 1, count))
+        lanes = jax.vmap(refill, -1, -1)(pool.lanes, jnp.minimum(pool.taken + free - 1, count))
         taken = jnp.minimum(pool.taken + free[-1], count)
         lanes, history = _loops.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, pool.history))
         where = jnp.where(lanes.run.running, count, lanes.number)
@@ -107,11 +109,9 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
             bar = _progress.show(bar, finished, finished == count)
         return _Pool(lanes, taken, results, history, bar)
 
-    def repeated(tree: Any, times: int) -> Any:
-        return jax.tree.map(lambda leaf: jnp.zeros((times, *leaf.shape), leaf.dtype), tree)
-
     lane = jax.eval_shape(lambda: _load(fetch, jnp.int32(0)))
-    lanes = repeated(lane, width)
+    result = jax.eval_shape(conclude, task, lane.run)
+    lanes = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, width), leaf.dtype), lane)
     lanes = lanes._replace(
         run=lanes.run._replace(status=jnp.full(width, Status.CONVERGED, "int32"))
     )
@@ -121,7 +121,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
         _Pool(
             lanes,
             jnp.int32(0),
-            repeated(jax.eval_shape(conclude, task, lane.run), count),
+            jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), result),
             _history.empty(task, lane.run, (count,)),
             _progress.open_bar(count) if task.options.progress else None,
         ),
