@@ -48,7 +48,8 @@ OBSTACLE = (0.3 * np.sin(5 * np.pi * GRID) + np.sin(np.pi * GRID) - 0.6)[1:-1]
 
 
 def membrane(gap, scale):
-    height = jnp.pad(gap + OBSTACLE, 1)
+    # A copy, since JAX remembers an array's dtype from before x64 was switched.
+    height = jnp.pad(gap + OBSTACLE.copy(), 1)
     return scale * (2 * height[1:-1] - height[2:] - height[:-2])
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import gc
 import weakref
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -51,8 +52,8 @@ def test_every_leaf_keeps_its_dtype(dtypes, float64):
         result = solve(bowl, x0)
     assert result.success
     assert result.value.dtype == jnp.float32
+    chex.assert_trees_all_equal_shapes_and_dtypes(x0, result.x, result.grad)
     for dtype in dtypes:
-        assert result.x[dtype].dtype == result.grad[dtype].dtype == dtype
         np.testing.assert_allclose(result.x[dtype].astype(float), 3, rtol=1e-2)
 
 

@@ -102,10 +102,10 @@ def shallow(x):
 
 
 @pytest.mark.parametrize(
-    ("seconds_per_iteration", "fewest", "most"), [(1e-4, 18, 26), (1e-7, 2, 8), (0.5, 200, 201)]
+    ("seconds_per_iteration", "fewest", "most"), [(1e-4, 18, 26), (1e-7, 2, 8), (0.5, 202, 202)]
 )
 def test_calls_to_the_host_are_ten_a_second(bars, monkeypatch, seconds_per_iteration, fewest, most):
-    """The clock is simulated: it advances by a fixed time with each iteration."""
+    """The clock is simulated. The start and the result add a call each to the iterations'."""
     counts = [-1]  # Evaluating the start takes as long as an iteration.
     show = _progress._Display.show
 

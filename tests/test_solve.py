@@ -138,3 +138,19 @@ def test_a_result_prints_a_short_summary():
 
 def test_every_status_has_its_own_message():
     assert len({status.message for status in Status}) == len(Status)
+
+
+@pytest.mark.parametrize(
+    ("method", "vectors"), [(methods.lbfgs(memory=7), 2 * 7 + 10), ("spg2", 8), ("abb", 8)]
+)
+def test_a_large_solve_holds_few_vectors(method, vectors):
+    def f(x, weights):
+        return jnp.sum(weights * (x - 1) ** 2)
+
+    def held(function):
+        memory = jax.jit(function).lower(vector, vector).compile().memory_analysis()
+        return (memory.temp_size_in_bytes + memory.output_size_in_bytes) // (4 * vector.size)
+
+    vector = jax.ShapeDtypeStruct((10**6,), jnp.float32)
+    solving = held(lambda x, weights: solve(f, x, method, args=(weights,)))
+    assert 3 <= solving - held(jax.value_and_grad(f)) <= vectors

@@ -133,8 +133,10 @@ class LBFGS(Direction):
         scale = curvature / predicted
         usable = is_usable(iterate, curvature, scale)
         if isinstance(old, Vector):
-            # A preconditioner that kept changing would spoil the conjugacy of the steps.
-            rate = 0.2 / (1 + state.pairs.astype(scale.dtype) / 30)
+            # Every change spoils the steps' conjugacy. So the rate starts low, for problems that
+            # end soon as they are, peaks at the 40th pair, and then fades.
+            pairs = state.pairs.astype(scale.dtype) + 1
+            rate = 6 * pairs / (pairs * pairs + 40**2)
             new: Vector | Array = _rebalanced(old, iterate.s, y, predicted, rate)
             first: Vector | Array = first_diagonal(iterate, state.pairs > 0, _FIRST_CHANGE)
         else:

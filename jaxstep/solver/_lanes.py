@@ -73,6 +73,9 @@ def _run(closed: Any, operands: list[_Value], width: int) -> list[_Value]:
 
 def map_lanes(function: Callable[[Any], Any], lanes: Any) -> Any:
     """`jax.vmap(function, -1, -1)(lanes)`."""
+    if jax.sharding.get_abstract_mesh().auto_axes:
+        # The objective may switch meshes on the way, which only JAX's own batching can follow.
+        return jax.vmap(function, -1, -1)(lanes)
     width = jax.tree.leaves(lanes)[0].shape[-1]
     one = jax.tree.map(lambda leaf: leaf[..., 0], lanes)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)

@@ -96,7 +96,7 @@ def decide(
     patience = jnp.minimum(16 + iterations // 4, 100).astype(value.dtype)
     if task.limits.gtol is not None:
         # Stopping here would be a failure, and the gradient's noise may yet dip low enough.
-        patience *= 8
+        patience = jnp.where(iterations < task.limits.max_iterations, 8 * patience, patience)
     verdicts = [
         (stationary & ~above_start, Status.CONVERGED),
         (stationary | (rise > horizon(monitor)), Status.DIVERGED),
