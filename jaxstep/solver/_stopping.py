@@ -17,7 +17,7 @@ class Monitor(NamedTuple):
     grad_norm: Array
     best_value: Array
     least_norm: Array
-    idle: Array  # Evaluations, up to 6 a search, since the value or the norm set a record.
+    idle: Array  # Evaluations since the value or the norm set a record.
     jitter: Array  # The rounding error in `f` that failed searches have met hereabouts.
 
 
@@ -58,7 +58,8 @@ def observe(
     record = starting | (rise < 0) | (norm < monitor.least_norm)
     # A nonmonotone method may rightly spend long far above its best value.
     quiet = rise <= level(task, monitor, value)
-    wasted = jnp.clip(trials, 1, 6).astype(value.dtype) * jnp.where(quiet, 1, 0.02)
+    # One long search must not use up the patience before the rules have restarted.
+    wasted = jnp.clip(trials, 1, 6 if task.limits.gtol is None else 16).astype(value.dtype) * jnp.where(quiet, 1, 0.02)
     return Monitor(
         jnp.where(starting, value, monitor.start_value),
         jnp.where(starting, norm, monitor.start_norm),

@@ -25,10 +25,12 @@ class Growing(StepSize):
         share = jnp.minimum(30 * iterate.s.norm() / path.norm(), 1)
         cosine = jnp.maximum(cosine, share * cosine)
         cosine = jnp.where(jnp.isfinite(cosine), cosine, 0)
-        factor = self.growth * jnp.exp(self.feedback * cosine)
-        # A step too short to change the value was cut by rounding, and must recover at once.
-        step = iterate.previous_step * jnp.where(iterate.value == iterate.previous_value, 2, factor)
-        return jnp.where(iterate.fresh, 1 / direction.max_abs(), step), path
+        step = iterate.previous_step * self.growth * jnp.exp(self.feedback * cosine)
+        anew = iterate.fresh
+        if not iterate.same_batch:
+            # On a fixed loss, a step that left the value as it was has been cut down by rounding.
+            anew |= iterate.value == iterate.previous_value
+        return jnp.where(anew, 1 / direction.max_abs(), step), path
 
 
 def growing(growth: float = 1.01, *, feedback: float = 0.3, decay: float = 0.99) -> StepSize:
@@ -37,8 +39,7 @@ def growing(growth: float = 1.01, *, feedback: float = 0.3, decay: float = 0.99)
     A search on one minibatch cannot tell progress from noise, but the next minibatch can. While
     its gradient leads on along the path, the step grows quickly. Once the parameters only wander
     round a minimum it leads back, and the step shrinks, ever more slowly once it is under a
-    thirtieth of `p`. The first step changes some variable by 1, and one that leaves the value
-    unchanged is doubled.
+    thirtieth of `p`. The first step changes some variable by 1.
 
     Args:
         growth: The steady factor.
