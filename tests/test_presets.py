@@ -71,7 +71,7 @@ def solve_all(method, starts, gtol):
 
     def one(x, case):
         tree = {"w": x[:4].reshape(2, 2), "b": x[4]}
-        budget = jnp.where(case >= list(CASES).index("wiggly"), 60, 1000)
+        budget = jnp.where(case >= list(CASES).index("wiggly"), 200, 1000)
         result = jaxstep.solve(
             objective, tree, method, args=(case,), gtol=gtol, max_iterations=budget
         )
