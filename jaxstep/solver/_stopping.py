@@ -59,7 +59,8 @@ def observe(
     # A nonmonotone method may rightly spend long far above its best value.
     quiet = rise <= level(task, monitor, value)
     # One long search must not use up the patience before the rules have restarted.
-    wasted = jnp.clip(trials, 1, 6 if task.limits.gtol is None else 16).astype(value.dtype) * jnp.where(quiet, 1, 0.02)
+    counted = jnp.clip(trials, 1, 6 if task.limits.gtol is None else 16)
+    wasted = counted.astype(value.dtype) * jnp.where(quiet, 1, 0.02)
     return Monitor(
         jnp.where(starting, value, monitor.start_value),
         jnp.where(starting, norm, monitor.start_norm),
