@@ -68,6 +68,10 @@ def check_kind(name: str, value: Any, kind: type, example: str) -> None:
         )
 
 
+def count_bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
 def check_memory(what: str, size: int, advice: str) -> None:
     """Refuses an allocation of `size` bytes that is over the limit."""
     if size > MEMORY_LIMIT:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._checks import check_range
 from jaxstep._layout import Layout, split_variables
 from jaxstep._merit import fischer_burmeister, smoothing_newton
 from jaxstep._method import Method
@@ -20,7 +19,7 @@ from jaxstep.methods._registry import resolve
 from jaxstep.solver._derivatives import solve_differentiable
 from jaxstep.solver._hessian import probe
 from jaxstep.solver._program import Call, Problem, dress
-from jaxstep.solver._task import Task, make_limits, make_options
+from jaxstep.solver._task import Task, make_limits, make_options, make_tolerance
 
 _NEWTON_LIMIT = 2000
 
@@ -228,10 +227,7 @@ def solve_complementarity(
     if not callable(F):
         raise TypeError(f"`F` must be a function of `x`, not {type(F).__name__}.")
     if tol is not None:
-        check_range("tol", tol, ends="[)")
-        if np.ndim(tol):
-            raise ValueError("`tol` must be a scalar. Use `jax.vmap` to try several.")
-        tol = tol if isinstance(tol, jax.Array) else float(tol)
+        tol = make_tolerance("tol", tol)
     limits = make_limits(0.0, 0.0, max_iterations, max_evaluations)
     options = make_options(True, jnp.inf, max_iterations, history, lanes, progress)
     call = Call(F, args, resolve(method), limits, options)

@@ -75,7 +75,7 @@ def partition(tree: Any, take: Callable[[Any], bool] = is_numeric) -> tuple[list
     return taken, Skeleton(structure, kept)
 
 
-def _is_inexact(leaf: Any) -> bool:
+def is_variable(leaf: Any) -> bool:
     return is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
 
@@ -93,15 +93,15 @@ def split_variables(x: Any, name: str = "x0") -> tuple[list[Any], Skeleton]:
     """
     if _is_list_of_numbers(x):
         x = np.asarray(x)
-    if not any(map(_is_inexact, jax.tree.leaves(x))):
+    if not any(map(is_variable, jax.tree.leaves(x))):
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if is_numeric(leaf) else leaf, x)
     for path, leaf in jax.tree.leaves_with_path(x):
-        if is_numeric(leaf) and not _is_inexact(leaf) and not isinstance(leaf, int):
+        if is_numeric(leaf) and not is_variable(leaf) and not isinstance(leaf, int):
             raise TypeError(
                 f"{name}{jax.tree_util.keystr(path)} is an array of {leaf.dtype}, beside floating "
                 "leaves. Cast it to a float to optimise it, or pass it in `args` to hold it fixed."
             )
-    leaves, skeleton = partition(x, _is_inexact)
+    leaves, skeleton = partition(x, is_variable)
     if not any(np.size(leaf) for leaf in leaves):
         raise ValueError(f"{name} holds no numbers. Pass an array, or a pytree of arrays.")
     return leaves, skeleton

@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._layout import Layout, is_numeric
+from jaxstep._layout import Layout, is_numeric, is_variable
 from jaxstep.solver._objective import check_value
-
-from ._state import is_variable
 
 _MISSING = """\
 This jaxstep transformation needs {names}. Call it like this:

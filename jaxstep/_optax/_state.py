@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._layout import Layout, is_numeric
+from jaxstep._layout import Layout, is_variable
 from jaxstep._method import Memory, Method, in_dtype, init_memory
 from jaxstep._status import Status
 from jaxstep._vector import Vector
@@ -42,10 +42,6 @@ class OptaxState(NamedTuple):
     step: Array
     trials: Array
     past: Past
-
-
-def is_variable(leaf: Any) -> bool:
-    return is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
 
 def has_variables(tree: Any) -> bool:

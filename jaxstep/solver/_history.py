@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._checks import check_memory
+from jaxstep._checks import check_memory, count_bytes
 from jaxstep._result import History
 
 from ._iteration import Run
@@ -27,7 +27,7 @@ def empty(task: Task, run: Run, runs: tuple[int, ...] = ()) -> History | None:
     one = jax.eval_shape(row, task, run)
     check_memory(
         f"A `history` of {math.prod(axes):,} rows",
-        math.prod(axes) * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one)),
+        math.prod(axes) * count_bytes(one),
         "It has `max_iterations + 1` for each run, so lower that, or log from a `Stepper`.",
     )
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep import _loops
+from jaxstep._checks import count_bytes
 from jaxstep._result import Result
 from jaxstep._status import Status
 from jaxstep._vector import select
@@ -44,10 +45,6 @@ class _Pool(NamedTuple):
     bar: Any
 
 
-def _bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
 def _load(fetch: Fetch, number: Array) -> _Lane:
     task, x0 = fetch(number)
     run = start(task, task.objective.layout.pack(x0))
@@ -56,7 +53,7 @@ def _load(fetch: Fetch, number: Array) -> _Lane:
 
 def default_width(fetch: Fetch) -> int:
     """As many lanes as keep a CPU's cache warm, or an accelerator busy."""
-    lane = _bytes(jax.eval_shape(lambda: _load(fetch, jnp.int32(0))))
+    lane = count_bytes(jax.eval_shape(lambda: _load(fetch, jnp.int32(0))))
     if jax.default_backend() == "cpu":
         width = min(2**20 // lane, 384)
         return width if width >= 8 else 1

@@ -55,16 +55,17 @@ def _budget(name: str, limit: Any, least: int) -> Any:
     return np.int32(min(limit, _MOST))
 
 
-def make_limits(gtol: Any, rtol: Any, max_iterations: Any, max_evaluations: Any) -> Limits:
-    def tolerance(name: str, value: Any) -> Any:
-        check_range(name, value, ends="[)")
-        if np.ndim(value):
-            raise ValueError(f"`{name}` must be a scalar. Use `jax.vmap` to try several.")
-        return value if isinstance(value, jax.Array) else float(value)
+def make_tolerance(name: str, value: Any) -> Any:
+    check_range(name, value, ends="[)")
+    if np.ndim(value):
+        raise ValueError(f"`{name}` must be a scalar. Use `jax.vmap` to try several.")
+    return value if isinstance(value, jax.Array) else float(value)
 
+
+def make_limits(gtol: Any, rtol: Any, max_iterations: Any, max_evaluations: Any) -> Limits:
     return Limits(
-        None if gtol is None else tolerance("gtol", gtol),
-        tolerance("rtol", rtol),
+        None if gtol is None else make_tolerance("gtol", gtol),
+        make_tolerance("rtol", rtol),
         _budget("max_iterations", max_iterations, 0),
         _budget("max_evaluations", _MOST if max_evaluations is None else max_evaluations, 1),
     )
