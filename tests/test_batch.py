@@ -97,6 +97,30 @@ def test_a_callable_pytree_is_shared():
     np.testing.assert_allclose(results.x, [[3, 3]], atol=1e-3)
 
 
+def test_the_pool_computes_what_the_objective_computes_alone():
+    def f(x):
+        table = jnp.tanh(x[:, None] * jnp.arange(1.0, 5.0))
+        inside = (table > -0.5) & (table < 0.5) & (x[:, None] != 0)
+        parts = {
+            "rows": jnp.sum(table, axis=1),
+            "columns": jnp.max(table, axis=0),
+            "masked": jnp.sum(jnp.where(inside, table, 0)),
+            "count": 2**24 + jnp.sum(inside, axis=0),
+            "narrow": jnp.sum(table.astype(jnp.bfloat16), axis=1),
+            "undefined": jnp.max(jnp.sqrt(x)),
+        }
+        return jnp.sum(parts["rows"] ** 2) + jnp.sum(parts["columns"]), parts
+
+    starts = np.random.default_rng(0).normal(1, size=(20, 3))
+    results = jaxstep.solve_batch(f, starts, has_aux=True, max_iterations=1)
+    _, expected = jax.vmap(f)(results.x)
+    np.testing.assert_array_equal(results.aux.pop("count"), expected["count"])
+    for key, found in results.aux.items():
+        assert found.dtype == expected[key].dtype
+        tolerance = 0.02 if key == "narrow" else 1e-5
+        np.testing.assert_allclose(np.float32(found), np.float32(expected[key]), atol=tolerance)
+
+
 def test_an_empty_batch():
     results = jaxstep.solve_batch(bowl, np.zeros((0, 3)), history=True, max_iterations=5)
     assert results.x.shape == (0, 3)

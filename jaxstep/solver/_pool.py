@@ -83,7 +83,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
 
     def one_pass(_: Any, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
         before, history = carry
-        lanes = map_lanes(lambda lane: _pass(fetch(lane.number)[0], lane), before)
+        lanes = map_lanes(lambda lane: _pass(fetch(lane.number)[0], lane), before, before.number)
         if history is not None:
             rows = each(lambda task, lane: _history.row(task, lane.run), lanes)
             history = _history.write(history, rows, before.run, lanes.run, lanes.number)
