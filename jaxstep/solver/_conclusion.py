@@ -1,9 +1,6 @@
 """After the loop: find out why a run stalled, and go back to its best point if it failed.
 
-A stall is probed along two descent directions, by a step that should lower `f` by a few dozen
-rounding errors. If the slope has by then turned firmly upward, rounding hides whatever decrease is
-left, and the run is at the floor of its precision. If `f` has risen while the slope still points
-down, the gradient is wrong.
+One loop does both, so that they share a copy of the objective.
 """
 
 from typing import NamedTuple
@@ -14,47 +11,32 @@ from jax import Array
 from jaxstep import _loops
 from jaxstep._result import Result
 from jaxstep._status import Status, is_success
-from jaxstep._vector import Vector, select
+from jaxstep._vector import select
 
 from ._iteration import Run
 from ._objective import Point
-from ._stopping import magnitude
+from ._probes import Survey, open_survey, plan_probe, read_probe, wanted
 from ._task import Task
-
-_PROBES = 2
-_ROUNDING_ERRORS = 64
 
 
 class _Inquiry(NamedTuple):
     point: Point
     status: Array
-    probes: Array
+    survey: Survey
+    evaluations: Array
     returned: Array
-
-
-def _probe(task: Task, run: Run, point: Point, relative: Array) -> tuple[Vector, Array]:
-    """A displacement, and the first-order change in `f` that it promises."""
-    x, g, objective = point.x, point.grad, task.objective
-    # The gradient alone would miss a valley along a variable that is large.
-    direction = select(relative, (x * x + jnp.finfo(x.dtype).eps) * g, g)
-    direction = direction / -direction.max_abs()
-    rounding = objective.eps * magnitude(point.value, run.monitor.start_value)
-    rounding += objective.layout.eps * (g.map(jnp.abs) @ x.map(jnp.abs))
-    rounding += run.monitor.jitter / 4
-    slope = g @ direction
-    furthest = max(0.01, 16 * objective.layout.eps) * jnp.maximum(x.max_abs(), 1)
-    step = jnp.minimum(_ROUNDING_ERRORS * rounding / -slope, furthest)
-    return step * direction, step * slope
 
 
 def conclude(task: Task, run: Run) -> Result:
     """The result of a run, with `x` and `grad` as lists of leaves."""
     objective, monitor = task.objective, run.monitor
-    floor = Status.CONVERGED_TO_PRECISION if task.limits.gtol is None else Status.PRECISION_LIMIT
+    blank = open_survey(task, run)
 
     def can_probe(inquiry: _Inquiry) -> Array:
-        spare = jnp.minimum(task.limits.max_evaluations - run.evaluations, _PROBES)
-        return (inquiry.status == Status.STALLED.value) & (inquiry.probes < spare)
+        unsettled = (inquiry.status == Status.STALLED.value) & (
+            inquiry.survey.probes < wanted(task, run)
+        )
+        return unsettled & (inquiry.evaluations < task.limits.max_evaluations)
 
     def must_return(inquiry: _Inquiry) -> Array:
         # Among values that differ only by noise, the last point is the most accurate.
@@ -66,29 +48,23 @@ def conclude(task: Task, run: Run) -> Result:
 
     def inquire(inquiry: _Inquiry) -> _Inquiry:
         point, returning = inquiry.point, must_return(inquiry)
-        move, promised = _probe(task, run, point, inquiry.probes > 0)
-        x = select(returning, run.best_x, objective.layout.round(point.x + move))
+        probe = plan_probe(task, run, point, inquiry.survey)
+        x = select(returning, run.best_x, objective.layout.round(point.x + probe.move))
         there = objective.evaluate(x)
-        slope = there.grad @ move
-        turned = slope >= -2 * promised
-        contradicted = (slope < 0) & (there.value - point.value > -promised / 4)
-        probes = jnp.where(turned, inquiry.probes + 1, _PROBES)
-        status = jnp.where(turned & (probes == _PROBES), floor.value, inquiry.status)
-        status = jnp.where(contradicted, Status.BAD_GRADIENT.value, status)
+        status, survey = read_probe(task, run, point, inquiry.survey, probe, there)
         return select(
             returning,
-            inquiry._replace(point=there, returned=jnp.array(True)),
-            inquiry._replace(status=status, probes=probes),
+            # The last point's survey says nothing of the best one.
+            inquiry._replace(point=there, survey=blank, returned=jnp.array(True)),
+            inquiry._replace(status=status, survey=survey, evaluations=inquiry.evaluations + 1),
         )
 
-    def body(carry: tuple[_Inquiry, Array]) -> tuple[_Inquiry, Array]:
-        return inquire(carry[0]), carry[1] + 1
-
-    (point, status, _, returned), trips = _loops.while_loop(
-        lambda carry: can_probe(carry[0]) | must_return(carry[0]),
-        body,
-        (_Inquiry(run.point, run.status, jnp.int32(0), jnp.array(False)), jnp.int32(0)),
+    point, status, _, evaluations, returned = _loops.while_loop(
+        lambda inquiry: can_probe(inquiry) | must_return(inquiry),
+        inquire,
+        _Inquiry(run.point, run.status, blank, run.evaluations, jnp.array(False)),
     )
+    gradients = evaluations - run.evaluations + returned.astype(jnp.int32)
     return Result(
         x=objective.layout.unpack(point.x),
         value=point.value.astype(objective.value_dtype),
@@ -96,7 +72,7 @@ def conclude(task: Task, run: Run) -> Result:
         aux=point.aux,
         status=status,
         iterations=run.iterations,
-        evaluations=run.evaluations + trips - returned.astype(jnp.int32),
-        gradient_evaluations=run.gradient_evaluations + trips,
+        evaluations=evaluations,
+        gradient_evaluations=run.gradient_evaluations + gradients,
         history=None,
     )
