@@ -112,6 +112,12 @@ class Vector(NamedTuple):
 Vector.__array_ufunc__ = None  # type: ignore[attr-defined]
 
 
+def safe_norm(vector: Vector) -> Array:
+    """The Euclidean norm, scaled so that the squares neither overflow nor vanish."""
+    largest = vector.max_abs()
+    return largest * (vector / jnp.where(largest > 0, largest, 1)).norm()
+
+
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two pytrees of one structure, with a scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -76,6 +76,32 @@ def test_a_tolerance_beyond_the_precision_ends_promptly(offset):
     assert result.evaluations < 500
 
 
+@pytest.mark.parametrize("method", ["auto", "spg2", "cg_polak_ribiere", "wolfe"])
+def test_a_stall_in_a_narrow_valley_is_no_success(method):
+    rng = np.random.default_rng(0)
+    rotations = np.linalg.qr(rng.normal(size=(200, 3, 3)))[0]
+    matrices = np.float32(
+        np.geomspace(1, 10 ** rng.uniform(2, 3.2, 200), 3).T[..., None] * rotations
+    )
+    centres = np.float32(rng.normal(size=(200, 3)))
+
+    def f(x, matrix, centre):
+        return 1000 + jnp.sum((matrix @ (x - centre)) ** 2)
+
+    options = {"args": (matrices, centres), "args_axes": 0, "max_iterations": 2000}
+    results = jaxstep.solve_batch(f, np.zeros((200, 3)), method, **options)
+    gaps = np.sum(np.einsum("kij,kj->ki", matrices, np.float64(results.x) - centres) ** 2, axis=1)
+    assert gaps[np.asarray(results.success)].max() < 200 * np.spacing(np.float32(1000))
+    assert method != "auto" or results.success.all()
+
+
+def test_a_matrix_that_is_singular_to_float32_still_leads_along_a_valley():
+    meyer = jaxstep.problems.get("meyer")
+    starts = meyer.x0 * np.random.default_rng(0).normal(1, 0.01, (40, 3))
+    values = jaxstep.solve_batch(meyer.f, starts, lanes=1).value
+    assert np.mean(values < 1.1 * meyer.minimum) > 0.6
+
+
 @every_kind
 def test_a_start_that_is_not_finite_fails_at_once(method):
     def f(x, added, shift):

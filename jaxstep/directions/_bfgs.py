@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._checks import check_memory
-from jaxstep._vector import FUSED_SIZE, contract
+from jaxstep._vector import FUSED_SIZE, contract, safe_norm
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._secant import first_diagonal, is_usable
@@ -55,15 +55,17 @@ class BFGS(Direction):
         curvature, predicted = iterate.s @ iterate.y, jnp.sum(y * hy)
         ratio = curvature / predicted
         usable = is_usable(iterate, curvature, ratio)
-        # The update soon corrects a matrix that is too large, but not one that is too small.
-        later = jnp.maximum(ratio, 1) if self.self_scaling else 1
+        # The update soon corrects a matrix that is too large, but not one that is too small. But if
+        # `s.y` cancels, H is nearly singular, and enlarging it would lose its least eigenvalue.
+        clear = jnp.sum(jnp.abs(s * y)) < 10 * curvature
+        later = jnp.where(clear, jnp.maximum(ratio, 1), 1) if self.self_scaling else 1
         scale = jnp.where(usable, jnp.where(state.scaled, later, ratio), 1)
         # The update is H + s u' + u s', which keeps H symmetric.
         u = ((0.5 + 0.5 * scale / ratio) * s - scale * hy) / curvature
         u = jnp.where(usable, u, 0)
         h = scale * h + (s[:, None] * u[None, :] + u[:, None] * s[None, :])
         hg = scale * hg + s * jnp.sum(u * g) + u * jnp.sum(s * g)
-        first = _flatten(first_diagonal(iterate, state.scaled, 1.0))
+        first = _flatten(first_diagonal(iterate, state.scaled, safe_norm))
         identity = jnp.eye(g.size, dtype=bool)
         h = jnp.where(iterate.fresh, jnp.where(identity, first[:, None], 0), h)
         hg = jnp.where(iterate.fresh, first * g, hg)
@@ -78,6 +80,7 @@ def bfgs(*, self_scaling: bool = True) -> Direction:
     update. A step with `s.y <= 0` leaves it unchanged.
 
     Args:
-        self_scaling: Scale it before later updates too, whenever that makes it larger.
+        self_scaling: Scale it before later updates too, whenever that makes it larger and `s.y`
+            is over a tenth of the sum of its terms' sizes.
     """
     return BFGS(bool(self_scaling))

@@ -9,6 +9,7 @@ That takes a fixed number of reductions, however long the memory. The rows form 
 is ever shifted, and R^-1 is kept in the ring's order: dropping the oldest pair only clears its row.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -21,8 +22,7 @@ from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._secant import first_diagonal, first_scale, is_usable
 
-# With many variables, a long first step moves all of them past their nearest minimum at once.
-_FIRST_CHANGE = 0.1
+_BEYOND_THE_CACHE = 2**16
 
 
 class LBFGSState(NamedTuple):
@@ -35,12 +35,31 @@ class LBFGSState(NamedTuple):
     pairs: Array  # Accepted since the last restart.
 
 
+def _first_length(step: Vector) -> Array:
+    # With many variables, a long first step moves all of them past their nearest minimum at once.
+    return 10 * step.max_abs()
+
+
 def _project(rows: Vector, vector: Vector) -> Array:
-    return total(rows.map(lambda a, b: contract(a, b, b.ndim), vector).blocks)
+    def project(rows: Array, block: Array) -> Array:
+        if block.size > FUSED_SIZE:
+            return contract(rows, block, block.ndim)
+        return jnp.sum(rows * block[None], axis=range(1, rows.ndim))
+
+    return total(rows.map(project, vector).blocks)
 
 
 def _combine(weights: Array, rows: Vector) -> Vector:
-    return rows.map(lambda block: contract(weights, block, 1))
+    def combine(rows: Array) -> Array:
+        size = rows.size // len(rows)
+        if size <= FUSED_SIZE:
+            return jnp.sum(jnp.expand_dims(weights, range(1, rows.ndim)) * rows, axis=0)
+        if size >= _BEYOND_THE_CACHE and len(rows) <= FUSED_SIZE:
+            # Unlike a matrix product, this shares its pass over memory with the next operation.
+            return total(map(operator.mul, weights, rows))
+        return contract(weights, rows, 1)
+
+    return rows.map(combine)
 
 
 def _store(rows: Vector, slot: Array, vector: Vector) -> Vector:
@@ -138,9 +157,9 @@ class LBFGS(Direction):
             pairs = state.pairs.astype(scale.dtype) + 1
             rate = 6 * pairs / (pairs * pairs + 40**2)
             new: Vector | Array = _rebalanced(old, iterate.s, y, predicted, rate)
-            first: Vector | Array = first_diagonal(iterate, state.pairs > 0, _FIRST_CHANGE)
+            first: Vector | Array = first_diagonal(iterate, state.pairs > 0, _first_length)
         else:
-            new, first = old, first_scale(iterate, iterate.grad, _FIRST_CHANGE)
+            new, first = old, first_scale(iterate, iterate.grad, _first_length)
         return select(usable, new * scale, select(iterate.fresh, first, old)), usable
 
 

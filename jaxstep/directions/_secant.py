@@ -1,5 +1,7 @@
 """What the quasi-Newton directions share."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,13 +17,13 @@ def is_usable(iterate: Iterate, curvature: Array, scale: Array) -> Array:
     return ~iterate.fresh & (curvature > 0) & (scale > 0) & finite
 
 
-def first_scale(iterate: Iterate, grad: Vector, change: float) -> Array:
-    """The multiple of `grad` that changes some variable by `change`, or by 0.01 if unguarded."""
-    largest = jnp.maximum(grad.max_abs(), jnp.finfo(grad.dtype).tiny)
-    return (change if iterate.guarded else 0.01) / largest
+def first_scale(iterate: Iterate, grad: Vector, length: Callable[[Vector], Array]) -> Array:
+    """The multiple of `grad` whose `length` is 1. If unguarded, it changes a variable by 0.01."""
+    size = length(grad) if iterate.guarded else 100 * grad.max_abs()
+    return 1 / jnp.maximum(size, jnp.finfo(grad.dtype).tiny)
 
 
-def first_diagonal(iterate: Iterate, relative: Array, change: float) -> Vector:
+def first_diagonal(iterate: Iterate, relative: Array, length: Callable[[Vector], Array]) -> Vector:
     """The diagonal matrix to start from. It is meaningless unless the iterate is fresh.
 
     A search that fails with a learnt matrix points to variables of very different sizes. So the
@@ -32,7 +34,7 @@ def first_diagonal(iterate: Iterate, relative: Array, change: float) -> Vector:
         return iterate.x.map(lambda x: jnp.where(relative & (x * x > 0), x * x, 1))
 
     def scale() -> Array:
-        return first_scale(iterate, weights() * iterate.grad, change)
+        return first_scale(iterate, weights() * iterate.grad, length)
 
     if iterate.x.size < _WORTH_A_BRANCH:
         return weights() * scale()

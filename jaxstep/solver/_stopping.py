@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._status import Status
-from jaxstep._vector import Vector
+from jaxstep._vector import Vector, safe_norm
 
 from ._task import Task
 
@@ -22,11 +22,7 @@ class Monitor(NamedTuple):
 
 
 def gradient_norm(grad: Vector, norm: float) -> Array:
-    largest = grad.max_abs()
-    if norm != 2:
-        return largest
-    # Scaled, so that the squares neither overflow nor vanish.
-    return largest * (grad / jnp.where(largest > 0, largest, 1)).norm()
+    return safe_norm(grad) if norm == 2 else grad.max_abs()
 
 
 def magnitude(value: Array, start_value: Array) -> Array:
@@ -95,7 +91,7 @@ def decide(
     rise = value - monitor.start_value
     stationary = monitor.grad_norm <= tolerance(task, monitor)
     above_start = rise > level(task, monitor, value)
-    patience = jnp.minimum(16 + iterations // 4, 100).astype(value.dtype)
+    patience = jnp.minimum(16 + iterations.astype(value.dtype) / 4, 100)
     if task.limits.gtol is not None:
         # Stopping here would be a failure, and the gradient's noise may yet dip low enough.
         patience = jnp.where(iterations < task.limits.max_iterations, 8 * patience, patience)
