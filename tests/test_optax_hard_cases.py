@@ -13,6 +13,14 @@ import jaxstep
 from jaxstep import Method, Status, methods, stepsizes
 
 BARZILAI_BORWEIN = Method(stepsize=stepsizes.barzilai_borwein(), search=None)
+FLOAT32_NAMES = [
+    "lbfgs",
+    "bfgs",
+    "cg_hager_zhang",
+    "spg2",
+    "stochastic_armijo",
+    "adaptive_gradient",
+]
 
 
 def awkward(case, x):
@@ -25,11 +33,14 @@ def awkward(case, x):
         lambda x: jnp.sqrt(x * x),
         lambda x: 2 * jax.lax.stop_gradient(x**2) - x**2,
         lambda x: x**4,
+        lambda x: 1e12 * (x - 2) ** 2,
+        lambda x: 1e-12 * (x - 2) ** 2,
+        lambda x: -(x**2),
     ]
     return jax.lax.switch(case, cases, x)
 
 
-LOG, PLATEAU, NAN, INFINITE, NAN_GRADIENT, WRONG_SIGN, QUARTIC = range(7)
+LOG, PLATEAU, NAN, INFINITE, NAN_GRADIENT, WRONG_SIGN, QUARTIC, HUGE, TINY, CONCAVE = range(10)
 
 
 @functools.cache
@@ -46,53 +57,78 @@ def is_finite(tree):
     return all(np.isfinite(np.asarray(leaf, float)).all() for leaf in jax.tree.leaves(tree))
 
 
-SEARCHING = ["lbfgs", "cg_hager_zhang", "spg2", "stochastic_armijo"]
-NAMES = [*SEARCHING, "adaptive_gradient"]
+@pytest.fixture(scope="module", params=methods.names())
+def preset(request):
+    """Its scope runs each preset's tests together, so that parallel workers share the compiling."""
+    return request.param
 
 
-@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("x0", [1.6, 10.5, 100.0])
-def test_a_trial_that_is_not_finite_is_too_long(name, x0):
-    assert run(name, LOG, x0)[0][-1] == pytest.approx(10, abs=0.02)
+def test_a_trial_that_is_not_finite_is_too_long(preset, x0):
+    assert run(preset, LOG, x0)[0][-1] == pytest.approx(10, abs=0.02)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_gradient_that_does_not_change_breaks_no_formula(name):
-    path, states = run(name, PLATEAU, 0.0)
+def test_a_gradient_that_does_not_change_breaks_no_formula(preset):
+    path, states = run(preset, PLATEAU, 0.0)
     assert path[-1] == pytest.approx(100, abs=0.01)
     assert is_finite(states)
 
 
-@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(
     ("case", "x0"), [(NAN, 1.0), (INFINITE, 1.0), (NAN_GRADIENT, 0.0), (QUARTIC, np.nan)]
 )
-def test_a_start_that_is_not_finite_is_reported_and_never_moves(name, case, x0):
-    path, states = run(name, case, x0)
+def test_a_start_that_is_not_finite_is_reported_and_never_moves(preset, case, x0):
+    path, states = run(preset, case, x0)
     np.testing.assert_array_equal(path, x0)
     np.testing.assert_array_equal(states.status, Status.NON_FINITE_START)
     assert not states.trials.any()
     assert is_finite(states._replace(value=None))
 
 
-@pytest.mark.parametrize("name", SEARCHING)
-def test_a_gradient_of_the_wrong_sign_is_not_followed(name):
-    path, states = run(name, WRONG_SIGN, 1.0)
-    np.testing.assert_array_equal(path, 1)
-    np.testing.assert_array_equal(states.status, Status.SEARCH_FAILED)
+def test_a_gradient_of_the_wrong_sign_is_not_followed(preset):
+    path, states = run(preset, WRONG_SIGN, 1.0)
+    assert is_finite(path)
+    if getattr(methods, preset)().search is not None:
+        np.testing.assert_array_equal(path, 1)
+        np.testing.assert_array_equal(states.status, Status.SEARCH_FAILED)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_zero_gradient_is_no_failure(name):
-    path, states = run(name, QUARTIC, 0.0)
+def test_a_zero_gradient_is_no_failure(preset):
+    path, states = run(preset, QUARTIC, 0.0)
     assert not path.any()
     np.testing.assert_array_equal(states.status, Status.CONVERGED)
     assert is_finite(states)
 
 
+@pytest.mark.parametrize("x0", [0.0, 1.0])
+def test_the_scale_of_the_loss_does_not_matter(preset, x0):
+    # The Wolfe-type condition refuses any step over `1 / decrease`.
+    for case in [HUGE] if preset == "wolfe_type" else [HUGE, TINY]:
+        assert run(preset, case, x0)[0][-1] == pytest.approx(2, abs=1e-3)
+
+
+@pytest.mark.parametrize("case", [CONCAVE, QUARTIC])
+def test_all_stays_finite_whether_or_not_there_is_a_minimum(preset, case):
+    path, states = run(preset, case, 1.0)
+    assert is_finite((path, states._replace(value=None)))
+    assert abs(path[-1]) < 0.1 if case == QUARTIC else abs(path[-1]) >= 1
+
+
+def test_types_are_kept_from_one_update_to_the_next(preset, float64):
+    x0 = {"narrow": jnp.zeros(3, jnp.bfloat16), "single": jnp.zeros(70, jnp.complex64)}
+
+    def loss(x):
+        return sum(jnp.sum(jnp.abs(leaf - 2).astype(jnp.float32) ** 2) for leaf in x.values())
+
+    tx = jaxstep.as_optax(preset)
+    before = jax.eval_shape(lambda x: (x, tx.init(x)), x0)
+    after = jax.eval_shape(functools.partial(update, tx, loss), *before)
+    assert jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, before, after))
+
+
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [(name, jnp.float32) for name in [*NAMES, "bfgs"]]
+    [(name, jnp.float32) for name in FLOAT32_NAMES]
     + [(name, jnp.float16) for name in ("lbfgs", "spg2", "adaptive_gradient")]
     + [("lbfgs", jnp.bfloat16)],
 )

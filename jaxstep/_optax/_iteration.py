@@ -112,7 +112,7 @@ def begin(
     else:
         previous_value = previous.value.astype(layout.dtype)
         y = (true_grad - layout.pack(conjugate(previous.grad or []))).map(_finite)
-    if not is_guarded(method):
+    if method.search is None:
         # To restart at the rounding floor would throw the parameters off it, with nothing to check.
         resting = (state.status == Status.PRECISION_LIMIT.value) & (y.max_abs() == 0)
         status = jnp.where(usable & resting & (previous is None), state.status, status)

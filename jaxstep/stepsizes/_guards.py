@@ -31,6 +31,13 @@ def quarter(iterate: Iterate) -> Array:
     return 25 * probe(iterate)
 
 
+def visible(step: Array, iterate: Iterate) -> Array:
+    """Keeps a fresh step from being lost to rounding, since nothing could be learnt from it."""
+    spacing = jnp.finfo(iterate.x.dtype).eps * jnp.maximum(iterate.x.max_abs(), 1)
+    least = 16 * spacing * unit_change(iterate)
+    return jnp.where(iterate.fresh & is_positive(least), jnp.maximum(step, least), step)
+
+
 def restrained(step: Array, iterate: Iterate) -> Array:
     """Keeps an untested step from leaping off a stretch where `f` is nearly linear.
 

@@ -10,7 +10,7 @@ from jaxstep import _loops
 from jaxstep._checks import check_choice, check_count, check_range
 from jaxstep.rules import Iterate, StepSize, Vector, static
 
-from ._guards import doubled, is_positive, probe, restrained
+from ._guards import doubled, is_positive, probe, restrained, visible
 
 
 def _interpolation(at: Iterate) -> Array:
@@ -74,7 +74,7 @@ class Lipschitz(StepSize):
         new = jnp.minimum(new, self.limit)
         blind = jnp.where(iterate.fresh, probe(iterate), doubled(iterate))
         step = jnp.where(new > 0, self.factor / new, blind)
-        step = step if iterate.guarded else restrained(step, iterate)
+        step = visible(step, iterate) if iterate.guarded else restrained(step, iterate)
         return step, LipschitzState(new, eigenvector)
 
     def _hessian_norm(self, last: Vector, iterate: Iterate) -> tuple[Array, Vector]:
@@ -147,14 +147,19 @@ class KnownLipschitz(StepSize):
         rounding = 4 * jnp.finfo(iterate.x.dtype).eps * jnp.abs(iterate.value)
         blind = ~iterate.fresh & (jnp.abs(iterate.value - iterate.previous_value) <= rounding)
         secant = iterate.s.norm() / iterate.y.norm()
-        return jnp.where(blind & (secant < step / 2), secant, step), state
+        too_long = blind & (secant < step / 2)
+        # No search that only shrinks can correct too high a constant.
+        crawls = ~iterate.fresh & (secant > 1e4 * step) & (step < 1e-4 * probe(iterate))
+        measured = jnp.where(secant < jnp.inf, secant, jnp.maximum(step, doubled(iterate)))
+        return jnp.where(too_long | crawls, measured, visible(step, iterate)), state
 
 
 def lipschitz_known(lipschitz: float, *, factor: float = 1.0) -> StepSize:
     """The step `factor / lipschitz`, for a gradient whose Lipschitz constant is known.
 
-    Under a search, once the values stop changing, `norm(s) / norm(y)` replaces a step that is over
-    twice as long, which the search could no longer see to be too long.
+    Under a search, `norm(s) / norm(y)` replaces a step that could never lead to the minimum: one
+    that is over twice as long once the values stop changing, and one that is under a ten-thousandth
+    as long and moves no variable by a millionth of `max(max|x|, 1)`.
     """
     check_range("lipschitz", lipschitz)
     check_range("factor", factor, 0, 2)

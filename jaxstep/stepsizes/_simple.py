@@ -34,7 +34,7 @@ class PreviousDecrease(StepSize):
         slope = iterate.grad @ direction
         step = iterate.previous_step * state / slope
         known = ~iterate.fresh & is_positive(step)
-        return jnp.where(known, step, 1 / direction.max_abs()), slope
+        return jnp.where(known, step, 1 / direction.max_abs()), jnp.nan_to_num(slope)
 
 
 def previous_decrease() -> StepSize:
