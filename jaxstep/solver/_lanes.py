@@ -26,10 +26,11 @@ from jaxstep import _loops
 
 # XLA never repeats these.
 _COSTLY = frozenset("atan2 div exp expm1 log log1p logistic pow rem rsqrt sqrt tanh".split())  # noqa: SIM905
-_ELEMENTWISE = _COSTLY.union(
-    """abs add add_any and clamp convert_element_type cos cosh eq ge gt integer_pow is_finite le lt
-    max min mul ne neg not or reduce_precision select_n sign sin sinh square stop_gradient
-    sub""".split()  # noqa: SIM905
+# It would repeat these, which cost as much.
+_TAKEN_FOR_CHEAP = frozenset({"cos", "cosh", "sin", "sinh"})
+_ELEMENTWISE = (_COSTLY | _TAKEN_FOR_CHEAP).union(
+    """abs add add_any and clamp convert_element_type eq ge gt integer_pow is_finite le lt max min
+    mul ne neg not or reduce_precision select_n sign square stop_gradient sub""".split()  # noqa: SIM905
 )
 _FOLDS = {"reduce_sum": jax.lax.add, "reduce_max": jax.lax.max}
 _MOST_FOLDED = 32
@@ -60,7 +61,7 @@ def _is_short_reduction(equation: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _Batcher:
-    ones: Array  # One for each lane, which the compiler must not be able to foresee.
+    ones: Array  # One for each lane, which XLA's passes must not be able to foresee.
 
     def spread(self, value: _Value, shape: tuple[int, ...], axes: Any = None) -> Any:
         """The array in the given shape, with lanes."""
@@ -99,7 +100,8 @@ class _Batcher:
         if has_lanes and name in _ELEMENTWISE:
             arrays = [self.spread(operand, equation.outvars[0].aval.shape) for operand in operands]
             chain = 0 if name in _COSTLY else 1 + sum(operand.chain for operand in operands)
-            return [_Value(equation.primitive.bind(*arrays, **params), True, chain)]
+            value = _Value(equation.primitive.bind(*arrays, **params), True, chain)
+            return [self.store(value) if name in _TAKEN_FOR_CHEAP else value]
         if has_lanes and _is_short_reduction(equation):
             return [self.fold(_FOLDS[name], operands[0], *params["axes"])]
 
@@ -134,16 +136,17 @@ class _Batcher:
         return list(map(read, jaxpr.outvars))
 
 
-def map_lanes(function: Callable[[Any], Any], lanes: Any, numbers: Array) -> Any:
-    """`jax.vmap(function, -1, -1)(lanes)`. The lanes' `numbers` must not be negative."""
+def map_lanes(function: Callable[[Any], Any], lanes: Any, counts: Array) -> Any:
+    """`jax.vmap(function, -1, -1)(lanes)`. `counts` are any integers that change in each call."""
     if jax.sharding.get_abstract_mesh().auto_axes:
         # The objective may switch meshes on the way, which only JAX's own batching can follow.
         return jax.vmap(function, -1, -1)(lanes)
     # Inside `shard_map`, storing a value must not change its type.
-    lanes = _loops.vary(lanes, _loops.varying_axes(numbers))
+    lanes = _loops.vary(lanes, _loops.varying_axes(counts))
     one = jax.tree.map(lambda leaf: leaf[..., 0], lanes)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
-    batcher = _Batcher(jnp.sign(numbers + 1).astype(float))
+    # Only the last stage of compiling sees that these are 1, and drops the divisions by them.
+    batcher = _Batcher(((counts | 1) & 1).astype(float))
     outputs = batcher.run(closed, [_Value(leaf, True) for leaf in jax.tree.leaves(lanes)])
     leaves, structure = jax.tree.flatten(shapes)
     pairs = zip(outputs, leaves, strict=True)

@@ -55,7 +55,7 @@ def default_width(fetch: Fetch) -> int:
     """As many lanes as keep a CPU's cache warm, or an accelerator busy."""
     lane = count_bytes(jax.eval_shape(lambda: _load(fetch, jnp.int32(0))))
     if jax.default_backend() == "cpu":
-        width = min(2**20 // lane, 384)
+        width = min(2**20 // lane, 264)
         return width if width >= 8 else 1
     return max(1, min(2**28 // lane, 2**14))
 
@@ -83,7 +83,8 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
 
     def one_pass(_: Any, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
         before, history = carry
-        lanes = map_lanes(lambda lane: _pass(fetch(lane.number)[0], lane), before, before.number)
+        counts = before.run.evaluations
+        lanes = map_lanes(lambda lane: _pass(fetch(lane.number)[0], lane), before, counts)
         if history is not None:
             rows = each(lambda task, lane: _history.row(task, lane.run), lanes)
             history = _history.write(history, rows, before.run, lanes.run, lanes.number)
