@@ -19,11 +19,11 @@ from jaxstep.rules import Direction, Iterate, Line, Search
 from jaxstep.solver._attempt import (
     ACCEPTED,
     FAILED,
-    AnyFinite,
     Attempt,
     judge,
     make_trial,
     open_attempt,
+    search_of,
 )
 from jaxstep.solver._objective import value_eps
 from jaxstep.solver._stopping import noise
@@ -142,7 +142,7 @@ def begin(
         reference=line.reference if previous is None else value,
     )
 
-    search = method.search or AnyFinite()
+    search = search_of(method)
     attempt = open_attempt(search, line)
     phase = jnp.where(status == Status.RUNNING.value, attempt.phase, FAILED)
     past = past._replace(

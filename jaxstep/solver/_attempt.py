@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._method import Method
 from jaxstep._vector import cast_like
 from jaxstep.rules import Decision, Line, Search, Trial
 
@@ -12,11 +13,15 @@ from jaxstep.rules import Decision, Line, Search, Trial
 SEARCHING, FORCED, ACCEPTED, FAILED = range(4)
 
 
-class AnyFinite(Search):
+class _AnyFinite(Search):
     """Stands in for `search=None`."""
 
     def update(self, state: Any, line: Line, trial: Trial) -> tuple[Decision, Any]:
         return Decision(True, trial.step / 2), state
+
+
+def search_of(method: Method) -> Search:
+    return _AnyFinite() if method.search is None else method.search
 
 
 class Attempt(NamedTuple):

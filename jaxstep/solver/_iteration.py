@@ -15,9 +15,9 @@ from jaxstep import _loops
 from jaxstep._method import Memory, init_memory, is_guarded, needs_hessian, propose
 from jaxstep._status import Status
 from jaxstep._vector import Vector, select
-from jaxstep.rules import Iterate, Line, Search, Trial
+from jaxstep.rules import Iterate, Line, Trial
 
-from ._attempt import ACCEPTED, FAILED, FORCED, AnyFinite, Attempt, judge, make_trial, open_attempt
+from ._attempt import ACCEPTED, FAILED, FORCED, Attempt, judge, make_trial, open_attempt, search_of
 from ._objective import Point
 from ._stopping import Monitor, decide, gradient_norm, horizon, level, magnitude, observe
 from ._task import Task
@@ -53,13 +53,9 @@ class Hunt(NamedTuple):
     jitter: Array
 
 
-def _search(task: Task) -> Search:
-    return AnyFinite() if task.method.search is None else task.method.search
-
-
 def _trials_have_gradients(task: Task) -> bool:
     # Beside a Hessian-vector product, a separate value would be a fourth copy of the objective.
-    return _search(task).needs_slope or needs_hessian(task.method)
+    return search_of(task.method).needs_slope or needs_hessian(task.method)
 
 
 def _position(task: Task, run: Run, step: Array) -> Vector:
@@ -87,7 +83,7 @@ def start(task: Task, x: Vector) -> Run:
 
 
 def begin(task: Task, run: Run) -> Hunt:
-    attempt = open_attempt(_search(task), run.line)
+    attempt = open_attempt(search_of(task.method), run.line)
     phase = jnp.where(run.iterations < 0, FORCED, attempt.phase)
     zero = jnp.zeros_like(run.line.step)
     return Hunt(attempt._replace(phase=phase), zero, run.line.value - run.line.noise, zero)
@@ -110,7 +106,7 @@ def try_step(task: Task, run: Run, hunt: Hunt) -> tuple[Hunt, Point | None]:
         trial = make_trial(step, point.value, point.grad @ run.direction)
     else:
         point, trial = None, make_trial(step, task.objective(x)[0], None)
-    judged = judge(_search(task), hunt.attempt, run.line, trial)
+    judged = judge(search_of(task.method), hunt.attempt, run.line, trial)
 
     lowest_step = jnp.where(trial.value < hunt.lowest_value, step, hunt.lowest_step)
     forced = hunt.attempt.phase == FORCED
