@@ -121,6 +121,32 @@ def test_the_pool_computes_what_the_objective_computes_alone():
         np.testing.assert_allclose(np.float32(found), np.float32(expected[key]), atol=tolerance)
 
 
+def test_fits_keep_their_own_data_as_lanes_are_refilled(float64):
+    rng = np.random.default_rng(0)
+    weights, designs = rng.uniform(1, 2, 12), rng.normal(size=(20, 12, 3))
+    phases, kept = rng.normal(size=(20, 12)), rng.uniform(size=(20, 12)) < 0.8
+
+    def fit(design, phase, keep):
+        def f(x):
+            return jnp.sum(jnp.where(keep, weights * (design @ x - jnp.sin(phase)), 0) ** 2)
+
+        return jaxstep.solve(f, jnp.zeros(3), lanes=3).x
+
+    scales = weights * kept
+    rows = zip(scales[..., None] * designs, scales * np.sin(phases), strict=True)
+    expected = [np.linalg.lstsq(matrix, target)[0] for matrix, target in rows]
+    np.testing.assert_allclose(jax.vmap(fit)(designs, phases, kept), expected, atol=1e-7)
+
+
+def test_a_shared_vector_is_not_copied_for_each_lane():
+    def solve(x0, table):
+        return jaxstep.solve(lambda x: bowl(x, table[jnp.argmax(x)]), x0)
+
+    starts, table = np.zeros((100, 2), "float32"), np.zeros(100_000, "float32")
+    program = jax.jit(jax.vmap(solve, (0, None))).lower(starts, table).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2 * table.nbytes
+
+
 def test_an_empty_batch():
     results = jaxstep.solve_batch(bowl, np.zeros((0, 3)), history=True, max_iterations=5)
     assert results.x.shape == (0, 3)

@@ -136,15 +136,15 @@ class _Batcher:
         return list(map(read, jaxpr.outvars))
 
 
-def map_lanes(function: Callable[[Any], Any], lanes: Any, counts: Array) -> Any:
-    """`jax.vmap(function, -1, -1)(lanes)`. `counts` are any integers that change in each call."""
+def map_lanes(function: Callable[..., Any], *lanes: Any, counts: Array) -> Any:
+    """`jax.vmap(function, -1, -1)(*lanes)`. `counts` are any integers that change in each call."""
     if jax.sharding.get_abstract_mesh().auto_axes:
         # The objective may switch meshes on the way, which only JAX's own batching can follow.
-        return jax.vmap(function, -1, -1)(lanes)
+        return jax.vmap(function, -1, -1)(*lanes)
     # Inside `shard_map`, storing a value must not change its type.
     lanes = _loops.vary(lanes, _loops.varying_axes(counts))
     one = jax.tree.map(lambda leaf: leaf[..., 0], lanes)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     # Only the last stage of compiling sees that these are 1, and drops the divisions by them.
     batcher = _Batcher(((counts | 1) & 1).astype(float))
     outputs = batcher.run(closed, [_Value(leaf, True) for leaf in jax.tree.leaves(lanes)])

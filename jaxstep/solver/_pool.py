@@ -6,6 +6,7 @@ and a lane that ends takes the next start. The pool is small enough to stay in t
 arrays have the lanes on their last axis.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ from ._task import Task
 
 _PASSES_PER_REFILL = 8
 
-# The task and the start with a given number.
+# The task and the start with a given number. An array that all starts share is handed on as it is.
 Fetch = Callable[[Array], tuple[Task, list[Array]]]
 
 
@@ -60,6 +61,18 @@ def default_width(fetch: Fetch) -> int:
     return max(1, min(2**28 // lane, 2**14))
 
 
+def _own_vectors(fetch: Fetch, number: Array) -> dict[int, Array]:
+    """The vectors among the objective's constants that differ between starts, by their index."""
+    constants, others = (fetch(n)[0].objective.constants for n in (number, jnp.int32(0)))
+    return {i: own for i, own in enumerate(constants) if own is not others[i] and own.ndim == 1}
+
+
+def _with_vectors(task: Task, vectors: dict[int, Array]) -> Task:
+    constants = [vectors.get(i, constant) for i, constant in enumerate(task.objective.constants)]
+    objective = dataclasses.replace(task.objective, constants=constants)
+    return dataclasses.replace(task, objective=objective)
+
+
 def _pass(task: Task, lane: _Lane) -> _Lane:
     hunt, trial = try_step(task, lane.run, lane.hunt)
     hunt = select(lane.hunt.attempt.pending, hunt, lane.hunt)
@@ -81,20 +94,28 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
         status = jnp.where(number < count, new.run.status, Status.CONVERGED.value)
         return select(lane.run.running, lane, new._replace(run=new.run._replace(status=status)))
 
-    def one_pass(_: Any, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
-        before, history = carry
-        counts = before.run.evaluations
-        lanes = map_lanes(lambda lane: _pass(fetch(lane.number)[0], lane), before, counts)
-        if history is not None:
-            rows = each(lambda task, lane: _history.row(task, lane.run), lanes)
-            history = _history.write(history, rows, before.run, lanes.run, lanes.number)
-        return lanes, history
+    def pass_in_lane(lane: _Lane, vectors: dict[int, Array]) -> _Lane:
+        return _pass(_with_vectors(fetch(lane.number)[0], vectors), lane)
+
+    def passes(lanes: _Lane, history: Any) -> tuple[_Lane, Any]:
+        # Otherwise every kernel that reads one transposes it. Matrix products want the lanes first.
+        vectors = jax.vmap(lambda number: _own_vectors(fetch, number), 0, -1)(lanes.number)
+
+        def one_pass(_: Any, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
+            before, history = carry
+            lanes = map_lanes(pass_in_lane, before, vectors, counts=before.run.evaluations)
+            if history is not None:
+                rows = each(lambda task, lane: _history.row(task, lane.run), lanes)
+                history = _history.write(history, rows, before.run, lanes.run, lanes.number)
+            return lanes, history
+
+        return _loops.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, history))
 
     def one_round(pool: _Pool) -> _Pool:
         free = jnp.cumsum(~pool.lanes.run.running, dtype=jnp.int32)
         lanes = jax.vmap(refill, -1, -1)(pool.lanes, jnp.minimum(pool.taken + free - 1, count))
         taken = jnp.minimum(pool.taken + free[-1], count)
-        lanes, history = _loops.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, pool.history))
+        lanes, history = passes(lanes, pool.history)
         where = jnp.where(lanes.run.running, count, lanes.number)
         results = jax.tree.map(
             lambda column, entries: column.at[where].set(entries, mode="drop"),
