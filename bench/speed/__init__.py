@@ -1,7 +1,8 @@
 """Time to a recomputed tolerance, beside optax, jaxopt and optimistix.
 
 A ratio is the fastest peer's time over jaxstep's, so above 1 jaxstep is faster. Each time is the
-least of several runs, compilation apart. Run this on an otherwise idle machine.
+least of several runs, which the solvers make in turns, with compilation apart. Run this on an
+otherwise idle machine.
 """
 
 import argparse

@@ -10,7 +10,7 @@ import numpy as np
 
 from bench import peers
 from bench.speed import workloads
-from bench.speed.timing import Entry, Ratios, Settings, Timed, compare
+from bench.speed.timing import Entry, Ratios, Settings, Timed, compare, time_in_turns
 from bench.speed.workloads import Workload
 
 MAX_ITERATIONS = 1000
@@ -39,7 +39,7 @@ def _run(
 
 def _race(work: Workload, gtol: float, settings: Settings) -> dict[str, Entry]:
     run, ours = _run(work, jax.vmap(work.solve(peers.ours, gtol, MAX_ITERATIONS)), gtol)
-    entries = {"jaxstep": Entry(run.best(), f"{ours.mean():.2%}")}
+    entries = {"jaxstep": Entry(run.turn, f"{ours.mean():.2%}")}
     variants = {
         f"{name} {way}": batched(work.solve(peer, gtol, MAX_ITERATIONS))
         for name, peer in settings.peers(work.x0.shape[1]).items()
@@ -47,18 +47,20 @@ def _race(work: Workload, gtol: float, settings: Settings) -> dict[str, Entry]:
     }
     # Some variants take a minute on the whole batch, so a sample decides which are worth it.
     samples = {name: _run(work, solve, gtol, _SAMPLE) for name, solve in variants.items()}
+    seconds = time_in_turns({name: Entry(sample.turn) for name, (sample, _) in samples.items()})
     leader = math.inf
-    for name, (sample, solved) in sorted(samples.items(), key=lambda item: item[1][0].seconds):
-        if sample.seconds > _SLOWER * leader:
-            entries[name] = Entry(None, f"dropped, {sample.seconds / leader:.0f}x")
+    for name in sorted(seconds, key=seconds.__getitem__):
+        if seconds[name] > _SLOWER * leader:
+            entries[name] = Entry(None, f"dropped, {seconds[name] / leader:.0f}x")
             continue
+        sample, solved = samples[name]
         # A sample is held to a looser share, so that chance alone excludes no peer.
         if solved.sum() >= 0.95 * ours[:_SAMPLE].sum():
             whole = len(solved) == len(ours)
             run, solved = (sample, solved) if whole else _run(work, variants[name], gtol)
             if solved.sum() >= _SHARE * ours.sum():
-                entries[name] = Entry(run.best(), f"{solved.mean():.2%}")
-                leader = min(leader, sample.seconds)
+                entries[name] = Entry(run.turn, f"{solved.mean():.2%}")
+                leader = min(leader, seconds[name])
                 continue
         entries[name] = Entry(None, f"solves {solved.mean():.1%}")
     return {name: entries[name] for name in ("jaxstep", *variants)}

@@ -30,7 +30,7 @@ def two_devices(settings: Settings) -> Ratios:
 def _entry(work: workloads.Workload, devices: Any) -> Entry:
     run = Timed(lambda x0s: jaxstep.solve_batch(work.f, x0s, gtol=1e-6, devices=devices).x, work.x0)
     solved = jax.vmap(work.grad_norm)(run.output) <= 1e-6
-    return Entry(run.best(), f"{solved.mean():.2%}")
+    return Entry(run.turn, f"{solved.mean():.2%}")
 
 
 def measure(settings: Settings) -> None:

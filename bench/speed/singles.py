@@ -9,7 +9,7 @@ import numpy as np
 from bench import peers
 from bench.report import print_table
 from bench.speed import workloads
-from bench.speed.timing import Entry, Ratios, Settings, Timed, compare
+from bench.speed.timing import Entry, Ratios, Settings, Timed, compare, time_in_turns
 from bench.speed.workloads import Workload
 
 GTOL = 1e-6
@@ -23,7 +23,7 @@ def _entry(work: Workload, solver: peers.Solver, limit: int = MAX_ITERATIONS) ->
     run = Timed(work.solve(solver, GTOL, limit), work.x0, *work.args)
     grad_norm = float(work.grad_norm(run.output.x, *work.args))
     if grad_norm <= GTOL:
-        return Entry(run.best(), str(run.output.iterations))
+        return Entry(run.turn, str(run.output.iterations))
     return Entry(None, f"at {grad_norm:.0e} after {run.output.iterations}")
 
 
@@ -43,7 +43,7 @@ def small(settings: Settings) -> Ratios:
 
 @functools.cache
 def _large_field(settings: Settings) -> list[tuple[Workload, dict[str, Entry]]]:
-    """The peers on the large problems, timed once for all of jaxstep's methods."""
+    """The peers on the large problems, compiled once for all of jaxstep's methods."""
     works = workloads.large(settings.size(10**6))
     return [(work, _peer_entries(work, settings, _LARGE_PEER_ITERATIONS)) for work in works]
 
@@ -64,6 +64,11 @@ def two_point(settings: Settings) -> Ratios:
 def crossover(settings: Settings) -> Ratios:
     """Dense against limited-memory BFGS, on easy problems and on an ill-conditioned one."""
 
+    def ratio(work: Workload) -> float | None:
+        solvers = {name: functools.partial(peers.ours, method=name) for name in ("bfgs", "lbfgs")}
+        times = time_in_turns({name: _entry(work, ours, 20_000) for name, ours in solvers.items()})
+        return times["lbfgs"] / times["bfgs"] if len(times) == len(solvers) else None
+
     def row(n: int) -> list[object]:
         rng = np.random.default_rng(0)
         features = rng.normal(size=(4 * n, n)) * np.geomspace(1, 100, n) @ rng.normal(size=(n, n))
@@ -72,9 +77,7 @@ def crossover(settings: Settings) -> Ratios:
             Workload(workloads.broyden_tridiagonal, -np.ones(n)),
             Workload(workloads.logistic, np.zeros(n), (features / n**0.5,)),
         ]
-        solvers = [functools.partial(peers.ours, method=name) for name in ("bfgs", "lbfgs")]
-        times = ([_entry(work, solver, 20_000).seconds for solver in solvers] for work in works)
-        return [n, *(limited / dense if dense and limited else None for dense, limited in times)]
+        return [n, *map(ratio, works)]
 
     header = ["n", "rosenbrock", "broyden_tridiagonal", "ill-conditioned logistic"]
     sizes = (10,) if settings.smoke else (20, 100, 200, 400)
@@ -93,7 +96,7 @@ def compilation(settings: Settings) -> Ratios:
     def race(work: Workload) -> tuple[str, dict[str, Entry]]:
         solvers = {"jaxstep": peers.ours, **settings.peers(work.x0.size)}
         return work.name, {
-            name: Entry(min(_time_to_compile(work, solver) for _ in range(2)))
+            name: Entry(functools.partial(_time_to_compile, work, solver))
             for name, solver in solvers.items()
         }
 

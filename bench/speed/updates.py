@@ -40,7 +40,7 @@ def _entry(optimiser: Any, f: Callable[..., jax.Array], x0: Any, args: tuple[Any
         return params
 
     run = Timed(train, x0, *args)
-    return Entry(run.best() / UPDATES, f"{f(run.output, *args):.4g}")
+    return Entry(lambda: run.turn() / UPDATES, f"{f(run.output, *args):.4g}")
 
 
 def lbfgs(settings: Settings) -> Ratios:
