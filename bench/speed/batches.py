@@ -50,17 +50,19 @@ def _race(work: Workload, gtol: float, settings: Settings) -> dict[str, Entry]:
     seconds = time_in_turns({name: Entry(sample.turn) for name, (sample, _) in samples.items()})
     leader = math.inf
     for name in sorted(seconds, key=seconds.__getitem__):
-        if seconds[name] > _SLOWER * leader:
-            entries[name] = Entry(None, f"dropped, {seconds[name] / leader:.0f}x")
-            continue
         sample, solved = samples[name]
+        projected = seconds[name] * len(ours) / len(solved)
+        if projected > _SLOWER * leader:
+            entries[name] = Entry(None, f"dropped, {projected / leader:.0f}x")
+            continue
         # A sample is held to a looser share, so that chance alone excludes no peer.
         if solved.sum() >= 0.95 * ours[:_SAMPLE].sum():
             whole = len(solved) == len(ours)
             run, solved = (sample, solved) if whole else _run(work, variants[name], gtol)
             if solved.sum() >= _SHARE * ours.sum():
                 entries[name] = Entry(run.turn, f"{solved.mean():.2%}")
-                leader = min(leader, seconds[name])
+                # Not its sample's time: under `vmap`, one slow start later on holds up all.
+                leader = min(leader, run.turn())
                 continue
         entries[name] = Entry(None, f"solves {solved.mean():.1%}")
     return {name: entries[name] for name in ("jaxstep", *variants)}
@@ -70,8 +72,8 @@ def _compare(title: str, works: list[Workload], gtol: float, settings: Settings)
     legend = (
         f"In brackets is the share that reaches max|g| <= {gtol:g} within {MAX_ITERATIONS} "
         f"iterations. A peer counts only if it solves {_SHARE:.0%} as many as jaxstep. A variant "
-        f"is dropped if, on the first {_SAMPLE}, it takes over {_SLOWER} times as long as the "
-        "fastest that counts."
+        f"is dropped if its time on the first {_SAMPLE}, scaled up, is over {_SLOWER} times that "
+        "of the fastest that counts on the whole batch."
     )
     races = ((work.name, _race(work, gtol, settings)) for work in works)
     return compare(f"{len(works[0].x0):,} {title}", legend, races)
