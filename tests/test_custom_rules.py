@@ -83,7 +83,7 @@ def test_a_search_that_fails_leaves_the_run_at_its_lowest_trial():
     [
         lambda c: Method(stepsize=Alternating(0.1, c), search=Thirds()),
         lambda c: methods.armijo(shrink=c),
-        lambda c: methods.extended_descent(weight=c),
+        lambda c: methods.extended_descent(weight=c, lipschitz=8.0),
         lambda c: Method(
             stepsize=stepsizes.lipschitz(factor=c),
             search=searches.armijo(reference=searches.averaged(c)),
@@ -97,4 +97,16 @@ def test_vmap_sweeps_a_rules_constants(build):
     constants = jnp.array([0.55, 0.7, 0.9])
     swept = jax.vmap(solve)(constants)
     np.testing.assert_allclose(swept, [solve(constant) for constant in constants], rtol=1e-4)
+    assert len(np.unique(swept[:, 0])) == 3
+
+
+def test_a_sweep_matches_single_solves_after_a_long_extrapolation(float64):
+    # The first search magnifies one rounding error in x0 about 10,000 times: too much for float32.
+    def solve(weight):
+        method = methods.extended_descent(weight=weight)
+        return jaxstep.solve(f, STARTS[0].astype(float), method, max_iterations=6).x
+
+    weights = jnp.array([0.55, 0.7, 0.9])
+    swept = jax.vmap(solve)(weights)
+    np.testing.assert_allclose(swept, [solve(weight) for weight in weights], rtol=1e-10)
     assert len(np.unique(swept[:, 0])) == 3
