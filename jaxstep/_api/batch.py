@@ -102,12 +102,13 @@ def solve_batch(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | str | None = None,
+    compiler: str | None = None,
 ) -> Result:
     """Minimises from many starts, each with its own data if need be.
 
-    It is `jax.vmap` of `solve`, compiled once. Outside `jit` it uses every core of a CPU, and it
-    can spread the starts over devices. The arguments that are not listed below are those of
-    `solve`, and hold for each run: `frozen` and the bounds are shaped like one start.
+    It is `jax.vmap` of `solve`, compiled once, and it can spread the starts over devices. The
+    arguments that are not listed below are those of `solve`, and hold for each run: `frozen` and
+    the bounds are shaped like one start.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -150,9 +151,10 @@ def solve_batch(
         history=history,
         progress=progress,
         lanes=lanes,
+        compiler=compiler,
     ).call(_as_starts(x0s), batched=True)
     total = _count_starts(call.start)
     axes = _axes_of_arrays(args_axes, args, total)
     arrays = [leaf for leaf in jax.tree.leaves((call.start, args)) if isinstance(leaf, jax.Array)]
     mesh = None if devices is None else choose_mesh(devices, arrays)
-    return call.start.dress(call.run_batch(minimise, Batch(axes, mesh, total)))
+    return call.start.dress(call.run(minimise, batch=Batch(axes, mesh)))

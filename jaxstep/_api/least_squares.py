@@ -64,6 +64,7 @@ def least_squares(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | str | None = None,
+    compiler: str | None = None,
 ) -> Fit:
     """Minimises half the sum of the squares of the residuals, and gives the standard errors.
 
@@ -141,6 +142,7 @@ def least_squares(
         history=history,
         progress=progress,
         lanes=lanes,
+        compiler=compiler,
     ).call(x0)
     body = _Body(Choices(marquardt, gradient, loss, bool(absolute_sigma)))
     return _dress(call.start, call.run(body, loss_scale))

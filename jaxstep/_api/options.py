@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,8 @@ from jaxstep._tracing.call import Call, Functions
 from jaxstep._tracing.start import Start, split_start
 
 _MOST = 2**31 - 1
+_COMPILERS = ("auto", "native", "xla")
+_DEBUGGING = ("debug_nans", "debug_infs", "disable_jit")
 
 
 def _budget(name: str, limit: Any, least: int) -> Any:
@@ -53,6 +56,7 @@ def _options(
     history: bool | str,
     lanes: int | str | None,
     progress: bool,
+    compiler: str | None,
 ) -> Options:
     if isinstance(norm, jax.core.Tracer) or norm not in (2, math.inf):
         raise ValueError(f"`norm` must be 2 or `jnp.inf`, not {norm!r}.")
@@ -66,9 +70,15 @@ def _options(
     elif lanes is not None:
         check_count("lanes", lanes)
     rows = int(min(max_iterations, 2**62)) + 1 if history else 0
-    debugs_nans = bool(history) and jax.debug_nans.value
+    if compiler is None:
+        compiler = os.environ.get("JAXSTEP_COMPILER") or "auto"
+        check_choice("JAXSTEP_COMPILER", compiler, _COMPILERS)
+    check_choice("compiler", compiler, _COMPILERS)
+    debugging = next((mode for mode in _DEBUGGING if getattr(jax.config, f"jax_{mode}")), None)
     iterates = history == "iterates"
-    return Options(bool(has_aux), float(norm), rows, iterates, lanes, bool(progress), debugs_nans)
+    return Options(
+        bool(has_aux), float(norm), rows, iterates, lanes, bool(progress), compiler, debugging
+    )
 
 
 def _functions(f: Any, gradient: Any, project: Any, precondition: Any) -> Functions:
@@ -167,6 +177,7 @@ def check_settings(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | str | None = None,
+    compiler: str | None = None,
 ) -> Settings:
     """Checks the arguments of `solve`, of which an entry point passes those that it offers."""
     if not isinstance(args, tuple):
@@ -179,7 +190,7 @@ def check_settings(
         args,
         method if precondition is None else preconditioned(method, label),
         _limits(gtol, rtol, max_iterations, max_evaluations),
-        _options(has_aux, norm, max_iterations, history, lanes, progress),
+        _options(has_aux, norm, max_iterations, history, lanes, progress, compiler),
         frozen,
         lower,
         upper,

@@ -37,6 +37,7 @@ def solve(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | str | None = None,
+    compiler: str | None = None,
 ) -> Result:
     """Minimises a smooth function.
 
@@ -77,8 +78,11 @@ def solve(
         max_evaluations: The most points at which to compute `f`, the start included.
         history: `True` records a `History`, and `"iterates"` records each point in it too.
         progress: Show a progress bar.
-        lanes: Under `vmap`, how many runs advance together. By default a CPU takes them in turn.
-            `"lockstep"` is ordinary `vmap`, and shows no progress.
+        lanes: Under `vmap`, how many runs XLA advances together. `"lockstep"` is ordinary `vmap`,
+            and shows no progress. By default a CPU runs native code, with a run to a vector lane.
+        compiler: `"auto"` uses native code where it serves, and otherwise XLA. `"native"` raises an
+            error where it does not, and `"xla"` never uses it. The default is the environment's
+            `JAXSTEP_COMPILER`, or else `"auto"`. `which_compiler` tells what was chosen.
 
     Returns:
         A `Result`. A numerical failure is reported in its `status`, and never raised.
@@ -102,5 +106,6 @@ def solve(
         history=history,
         progress=progress,
         lanes=lanes,
+        compiler=compiler,
     ).call(x0)
     return call.start.dress(call.run(minimise))

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import control, cpu
+from . import control
 from .linalg import Times
-from .vector import LIBRARY_SIZE, Vector, flatten, scattered, unflatten
+from .vector import Vector, flatten, scattered, unflatten
 
 # The most numbers in an intermediate array, when columns are computed together.
 _COLUMN_MEMORY = 2**22
@@ -32,9 +32,8 @@ def whole_matrix(times: Times, like: Vector) -> Array:
     # A product that shows no arrays may call back to the host, so it is not batched.
     arrays = (leaf for leaf in jax.tree.leaves(times) if hasattr(leaf, "shape"))
     largest = max(map(jnp.size, arrays), default=math.inf)
-    # Columns gain from sharing a pass over large data. With small data they would cost a kernel.
-    is_small = largest < (_CACHED_SIZE if cpu.is_tuned() else LIBRARY_SIZE)
-    fitting = 1 if is_small else _COLUMN_MEMORY / largest
+    # Columns gain from sharing a pass over large data.
+    fitting = 1 if largest < _CACHED_SIZE else _COLUMN_MEMORY / largest
     together = int(min(max(fitting, 1), like.size))
 
     def column(axis: Array) -> Array:

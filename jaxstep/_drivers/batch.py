@@ -1,9 +1,7 @@
-"""Sends `vmap` of a solve, nested to any depth, to one driver for the whole batch."""
+"""Sends `vmap` of a solve, nested to any depth, to one of XLA's drivers for the whole batch."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +11,7 @@ from jax import Array
 from jaxstep._base.result import Result
 from jaxstep._drivers.in_turn import in_turn
 from jaxstep._drivers.pool import Fetch, accelerator_width, solve_pool
-from jaxstep._drivers.single import solve_alone, solve_one
+from jaxstep._drivers.single import solve_one
 from jaxstep._iteration.run import new_run
 from jaxstep._iteration.task import Task
 
@@ -35,7 +33,7 @@ def _batchable(structure: Any, sizes: tuple[int, ...], has_axis: list[tuple[bool
     @jax.custom_batching.custom_vmap
     def solve(*leaves: Any) -> Result:
         if not sizes:
-            return solve_alone(*structure.unflatten(leaves))
+            return solve_one(*structure.unflatten(leaves))
 
         def fetch(number: Array) -> tuple[Task, list[Array]]:
             position = jnp.unravel_index(number, sizes) if len(sizes) > 1 else (number,)
@@ -82,12 +80,12 @@ def _solve_all(fetch: Fetch, count: int) -> Result:
         # Refuses a history that is too large only for the whole batch.
         jax.eval_shape(lambda: history.empty(task, new_run(task, x0), (count,)))
 
-    def quietly(solve: Callable[..., Result], number: Array) -> Result:
+    def quietly(number: Array) -> Result:
         task, x0 = fetch(number)
         quiet = dataclasses.replace(task.options, progress=False)
-        return solve(dataclasses.replace(task, options=quiet), x0)
+        return solve_one(dataclasses.replace(task, options=quiet), x0)
 
     if lanes == "lockstep":
-        return jax.vmap(functools.partial(quietly, solve_one))(jnp.arange(count, dtype=jnp.int32))
+        return jax.vmap(quietly)(jnp.arange(count, dtype=jnp.int32))
     bar = progress.open_bar(count) if task.options.progress and count else None
-    return in_turn(functools.partial(quietly, solve_alone), count, count, bar)
+    return in_turn(quietly, count, bar)

@@ -31,7 +31,7 @@ def empty(task: Task, run: Run, runs: tuple[int, ...] = ()) -> History | None:
     )
 
     # `jax.debug_nans` would take the padding for a fault.
-    unused = jnp.inf if task.options.debugs_nans else jnp.nan
+    unused = jnp.inf if task.options.debugging == "debug_nans" else jnp.nan
 
     def blank(leaf: Any) -> Array:
         fill = unused if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0

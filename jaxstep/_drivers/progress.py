@@ -1,6 +1,6 @@
 """Progress bars, fed from inside the compiled loop.
 
-A call to the host costs as much as hundreds of small iterations. So the host answers each call with
+Under XLA, a call to the host costs as much as hundreds of small iterations. So the host answers each call with
 the number of passes to wait before the next, aiming at a few calls a second.
 
 `jax.checkpoint` refuses an `io_callback`. So the calls pass as pure, and each feeds the next, up to
@@ -10,12 +10,15 @@ a last one that is for debugging and cannot be dropped.
 import itertools
 import time
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxstep._native.machine import Watcher
 
 _SECONDS_BETWEEN_CALLS = 0.1
 _INTEGER = jax.ShapeDtypeStruct((), np.int32)
@@ -37,11 +40,6 @@ def _tqdm() -> Any:
     return tqdm
 
 
-def on_host(total: int) -> Any:
-    """A bar of `total` starts, for a driver that runs in Python."""
-    return _tqdm()(total=total, unit="start")
-
-
 class _Display:
     def __init__(self, bar: Any) -> None:
         self.bar = bar
@@ -58,6 +56,26 @@ class _Display:
 
 _displays: dict[int, _Display] = {}
 _keys = itertools.count()
+
+
+def watcher(total: int | None) -> Watcher:
+    """Shows `total` starts of native code, or its iterations if that is `None`."""
+    tqdm, displays = _tqdm(), dict[int, _Display]()
+
+    def watch(call: int, done: int, figures: Sequence[float], last: bool) -> None:
+        if call not in displays:
+            unit = "start" if total else "it"
+            displays[call] = _Display(tqdm(total=total, unit=unit, mininterval=0, miniters=0))
+        display = displays.pop(call) if last else displays[call]
+        if total:
+            display.show(done, {})
+        else:
+            iterations, value, grad_norm = figures
+            display.show(max(int(iterations), 0), {"value": value, "grad_norm": grad_norm})
+        if last:
+            display.bar.close()
+
+    return watch
 
 
 def open_bar(total: int | None) -> Bar:

@@ -1,4 +1,4 @@
-"""The driver for one solve."""
+"""XLA's driver for one solve."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,6 @@ from jax import Array
 
 from jaxstep._base import control
 from jaxstep._base.result import History, Result
-from jaxstep._base.vector import LIBRARY_SIZE
 from jaxstep._iteration.review import review
 from jaxstep._iteration.run import Run, new_run, report
 from jaxstep._iteration.steps import iterate
@@ -14,8 +13,6 @@ from jaxstep._iteration.stopping import goes_on, settle
 from jaxstep._iteration.task import Task
 
 from . import history, progress
-from .kernel import as_one_kernel
-from .reductions import with_fast_reductions
 
 
 class _Logged(NamedTuple):
@@ -56,12 +53,3 @@ def solve_one(task: Task, x0: list[Array]) -> Result:
     if bar is not None:
         progress.show(bar, run.iterations, True, **_figures(run))
     return report(task, run).replace(history=rows)
-
-
-_solve_in_one_kernel = as_one_kernel(with_fast_reductions(solve_one))
-
-
-def solve_alone(task: Task, x0: list[Array]) -> Result:
-    """`solve_one` for a run that will not be batched, in one kernel if it is small."""
-    is_small = sum(leaf.size for leaf in x0) < LIBRARY_SIZE
-    return (_solve_in_one_kernel if is_small else solve_one)(task, x0)

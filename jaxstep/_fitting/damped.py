@@ -7,7 +7,6 @@ dependent and there is no damping, the answer is the shortest such step.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -58,8 +57,7 @@ def _sweep(columns: Array, residuals: Array, damping: Array) -> Solution:
     its part in the damping, and no triangular solve is left to do.
     """
     squares = row_sums(columns * columns)
-    # Unfused, the join is a plain copy.
-    rows = jnp.concatenate(jax.lax.optimization_barrier([columns, residuals[None, :]]))
+    rows = jnp.concatenate([columns, residuals[None, :]])
     steps = jnp.eye(len(rows), len(columns), dtype=rows.dtype)
     directions, inverses = [], []
     while len(rows) > 1:

@@ -1,6 +1,7 @@
 """One fit: the shared iteration with the rules that suit its size, and then the errors."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._base.space import Box
+from jaxstep._drivers.native import obstacle_in
 from jaxstep._fitting import errors
 from jaxstep._fitting.marquardt import LevenbergMarquardt
 from jaxstep._fitting.region import backtracking
-from jaxstep._fitting.residuals import flat
+from jaxstep._fitting.residuals import Output, flat
 from jaxstep._fitting.result import Fit
 from jaxstep._fitting.squares import Squares
 from jaxstep._fitting.truncated import TruncatedGaussNewton
@@ -19,6 +21,7 @@ from jaxstep._implicit.derivatives import solve_differentiable
 from jaxstep._iteration.curvature import is_dense
 from jaxstep._iteration.task import Task
 from jaxstep._method import Method, suited_to
+from jaxstep._native.call import compiled
 from jaxstep.rules import Direction
 
 
@@ -60,6 +63,22 @@ def _free(task: Task, x: list[Array], masks: list[Array | None]) -> list[Array]:
     return [leaf if mask is None else jnp.where(mask, 0, leaf) for leaf, mask in pairs]
 
 
+def _estimate_errors(
+    choices: Choices,
+    mode: str,
+    task: Task,
+    x: list[Array],
+    output: Output,
+    scale: Array,
+    masks: list[Array | None],
+) -> tuple[Array | None, list[Array] | None]:
+    free, size = _free(task, x, masks), None
+    if not choices.absolute_sigma:
+        variables = jnp.count_nonzero(flat(free))
+        size = errors.deviation(output.residuals, variables, choices.loss, scale)
+    return errors.estimate(task.objective, x, free, output, mode, size)
+
+
 def fit(
     choices: Choices, task: Task, x0: list[Array], scale: Array, masks: list[Array | None]
 ) -> Fit:
@@ -71,15 +90,11 @@ def fit(
     result = solve_differentiable(chosen, x0)
     output = result.aux
 
-    free, size = _free(task, result.x, masks), None
-    if not choices.absolute_sigma:
-        size = errors.deviation(
-            output.residuals, jnp.count_nonzero(flat(free)), choices.loss, scale
-        )
-    ends = objective, result.x, free, output
+    estimate = functools.partial(_estimate_errors, choices, mode)
+    ends = dataclasses.replace(task, method=None), result.x, output, scale, masks
     if len(objective.modes) < 2:
         ends = jax.lax.stop_gradient(ends)
-    covariance, standard_errors = errors.estimate(*ends, mode, size)
+    covariance, standard_errors = compiled("errors", estimate, obstacle_in(task.options))(*ends)
     return Fit(
         **vars(result) | {"aux": output.aux},
         residuals=output.residuals,

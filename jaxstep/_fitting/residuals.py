@@ -94,6 +94,4 @@ def columns_of(
         return output, jax.vmap(backward, out_axes=1)(axes(output))[0], rest
 
     output, times, rest = jax.linearize(function, at, has_aux=True)
-    # XLA would otherwise compute each sine again for every column.
-    times = jax.lax.optimization_barrier(times)
     return output, jax.vmap(times)(axes(at)), rest

@@ -18,7 +18,7 @@ from jaxstep._base import control
 from jaxstep._base.layout import is_variable, partition
 from jaxstep._base.result import Result
 from jaxstep._base.vector import Vector, select, total
-from jaxstep._drivers.batch import solve_batchable
+from jaxstep._drivers.native import solve_compiled
 from jaxstep._implicit.faces import find_face
 from jaxstep._implicit.linear import once_only, tied
 from jaxstep._implicit.soundness import prepare
@@ -68,8 +68,8 @@ def _real_parts(moved: Changes) -> Iterator[Array]:
 
 @jax.custom_jvp
 def solve_differentiable(task: Task, x0: list[Array]) -> Result:
-    """`solve_batchable`, with derivatives in the objective's constants and the space."""
-    return solve_batchable(task, x0)
+    """`solve_compiled`, with derivatives in the objective's constants and the space."""
+    return solve_compiled(task, x0)
 
 
 def _moved(tangents: list[Any]) -> dict[int, Array]:

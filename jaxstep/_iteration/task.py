@@ -31,7 +31,8 @@ class Options:
     history_iterates: bool = False
     lanes: int | str | None = None
     progress: bool = False
-    debugs_nans: bool = False
+    compiler: str = "auto"
+    debugging: str | None = None  # The debugging mode of JAX's that is on.
 
 
 @jax.tree_util.register_dataclass

@@ -1,7 +1,6 @@
 """From the caller's objects to a compiled program."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +9,9 @@ import jax.numpy as jnp
 
 from jaxstep._base.layout import Skeleton, partition
 from jaxstep._drivers.devices import spread
-from jaxstep._drivers.in_turn import in_turn, take_row
 from jaxstep._iteration.task import Limits, Options
 from jaxstep._method import Method
 from jaxstep._tracing.flat import FlatCall, Leaves
-from jaxstep._tracing.pieces import can_use_threads, rows_of_a_piece, run_in_pieces
 from jaxstep._tracing.programs import is_held_weakly, run_compiled
 from jaxstep._tracing.start import Start
 
@@ -33,8 +30,6 @@ class Batch(NamedTuple):
 
     axes: tuple[int | None, ...]  # For each array in `args`.
     mesh: Any
-    total: int
-    rows: int | None = None  # Of the results, if the program solves only a piece of the batch.
 
 
 class _Static(NamedTuple):
@@ -71,24 +66,6 @@ class Call:
 
     def run(self, body: Callable[..., Any], *extra: Any, batch: Batch | None = None) -> Any:
         """Calls `body(flat_call, *extra)` in a compiled program, which equal bodies share."""
-        return self._with_program(body, extra, batch, lambda program, *inputs: program(*inputs))
-
-    def run_batch(self, body: Callable[..., Any], batch: Batch) -> Any:
-        """`run`, on every core if that is possible and the caller has not chosen another way."""
-        if batch.mesh is None and self.options.lanes is None and batch.total and can_use_threads():
-            quiet = dataclasses.replace(self.options, progress=False)
-            piece = batch._replace(rows=rows_of_a_piece(batch.total))
-            use = functools.partial(
-                run_in_pieces, total=batch.total, show_progress=self.options.progress
-            )
-            results = dataclasses.replace(self, options=quiet)._with_program(body, (), piece, use)
-            if results is not None:
-                return results
-        return self.run(body, batch=batch)
-
-    def _with_program(
-        self, body: Callable[..., Any], extra: Any, batch: Batch | None, use: Callable[..., Any]
-    ) -> Any:
         # The arrays of a callable pytree are data, like any in `args`.
         weak = tuple(function if is_held_weakly(function) else None for function in self.functions)
         others = [f if held is None else None for held, f in zip(weak, self.functions, strict=True)]
@@ -96,20 +73,19 @@ class Call:
         static = _Static(body, arguments, self.options, batch)
         data = _Data(self.start, arrays, self.bounds, self.method, self.limits, extra)
         objects = [*arguments.objects, *self.start.skeleton.objects]
-        return run_compiled(_run, weak, objects, lambda program: use(program, static, data))
+        return run_compiled(_run, weak, objects, static, data)
 
 
-def _run(weak: tuple[Any, ...], static: _Static, data: _Data, *window: Any) -> Any:
+def _run(weak: tuple[Any, ...], static: _Static, data: _Data) -> Any:
     def run_one(data: _Data) -> Any:
         return static.body(_flatten(weak, static, data), *data.extra)
 
     if static.batch is None:
         return run_one(data)
-    return _run_batch(run_one, static.batch, data, *window)
+    return _run_batch(run_one, static.batch, data)
 
 
-def _run_batch(run_one: Callable[[_Data], Any], batch: Batch, data: _Data, *window: Any) -> Any:
-    """The whole batch, or the piece whose first run and count are the `window`."""
+def _run_batch(run_one: Callable[[_Data], Any], batch: Batch, data: _Data) -> Any:
     # The arrays of callable pytrees come before those of `args`.
     axes = (None,) * (len(data.arguments) - len(batch.axes)) + batch.axes
     pairs = list(enumerate(zip(data.arguments, axes, strict=True)))
@@ -125,9 +101,6 @@ def _run_batch(run_one: Callable[[_Data], Any], batch: Batch, data: _Data, *wind
     rest = dataclasses.replace(data.start, variables=[], held=[])
     batched = data.start.variables, data.start.held, own
     shared = common, data._replace(start=rest, arguments=[])
-    if batch.rows is not None:
-        first, count = window
-        return in_turn(lambda i: one(take_row(batched, first + i), shared), count, batch.rows)
     run_all = jax.vmap(one, (0, None))
     if batch.mesh is None:
         return run_all(batched, shared)

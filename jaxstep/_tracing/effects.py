@@ -9,7 +9,6 @@ import jax
 from jaxstep._base.abilities import equations, is_plain, primitives
 from jaxstep._base.rewriting import as_call, rewrite
 from jaxstep._base.traced import Traced
-from jaxstep._tracing.sines import storing_sines
 
 # Under `vmap`, a generator other than the default draws the whole batch from its first key.
 _DRAWS = frozenset(["random_bits", "random_split", "random_fold_in", "rng_bit_generator"])
@@ -77,7 +76,7 @@ def trace_purely(function: Callable[..., Any], name: str, *arguments: Any) -> Tr
             error.add_note(_TRACED_ARGS)
         raise
     if is_plain(traced.jaxpr):
-        return dataclasses.replace(traced, jaxpr=storing_sines(traced.jaxpr))
+        return traced
     _refuse_effects(traced.jaxpr, name)
     return dataclasses.replace(
         traced, jaxpr=rewrite(traced.jaxpr, _changes_in_a_batch, _one_by_one)

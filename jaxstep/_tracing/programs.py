@@ -58,9 +58,9 @@ class _Programs:
         references = self.references
         traces: list[Any] = []
 
-        def solve(static: Any, *data: Any) -> Any:
+        def solve(static: Any, data: Any) -> Any:
             traces.append(None)
-            return body(tuple(reference() for reference in references), static, *data)
+            return body(tuple(reference() for reference in references), static, data)
 
         return _Version(jax.jit(solve, static_argnums=0), traces, alive)
 
@@ -78,9 +78,10 @@ def run_compiled(
     body: Callable[..., Any],
     functions: tuple[Any, ...],
     objects: list[Any],
-    use: Callable[[Any], Any],
+    static: Any,
+    data: Any,
 ) -> Any:
-    """Calls `use(program)`, where `program(static, *data)` is `body(functions, static, *data)`.
+    """Calls `body(functions, static, data)` in a compiled program.
 
     The program is compiled afresh if a function or an object has changed.
     """
@@ -93,7 +94,7 @@ def run_compiled(
     version = programs.versions.pop(key, None) or programs.new_version(body, alive)
     traces = len(version.traces)
     try:
-        return use(version.compiled)
+        return version.compiled(static, data)
     finally:
         if len(version.traces) > traces:
             # Tracing may itself have changed them, by a counter or a cache.

@@ -1,0 +1,163 @@
+"""Chooses between native code and XLA, and calls a program as one primitive of JAX's.
+
+What is known while tracing is settled then. The device, the sharding and an export are known only
+when the call is lowered, so the primitive keeps a way to fall back on XLA.
+"""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jaxstep._native import host, registry
+from jaxstep._native.kernel import Batch
+from jaxstep._native.machine import Machine, Program, Watcher, trace
+from jaxstep._native.obstacle import Obstacle
+from jaxstep._native.worker import write_module
+
+# Each choice is the name of a scope, which shows in a profile and in the lowered program.
+CHOICE = re.compile(r"jaxstep\[(\w+)\|(native|xla)\|([^\]]*)\]")
+
+
+@dataclasses.dataclass(eq=False, frozen=True, repr=False)
+class Work:
+    """A computation for one run, in a form for each compiler.
+
+    Attributes:
+        name: What to call it when the choice is explained.
+        machine: The form for the native compiler.
+        by_xla: A function from the same inputs to the same outputs.
+        insists: Whether an obstacle is an error.
+        watcher: From the number of runs, or `None` for a single one, to a `Watcher` or `None`.
+        check_batch: May refuse a number of runs.
+    """
+
+    name: str
+    machine: Machine
+    by_xla: Callable[[Any], Any]
+    insists: bool = False
+    watcher: Callable[[int | None], Watcher | None] = lambda count: None
+    check_batch: Callable[[int], None] = lambda count: None
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def scope(self, obstacle: str | None) -> Any:
+        if obstacle is not None and self.insists:
+            raise ValueError(
+                f'`compiler="native"` cannot compile this {self.name}, because {obstacle}. With '
+                '`compiler="auto"` it goes to XLA.'
+            )
+        reason = (obstacle or "").replace("[", "(").replace("]", ")")
+        return jax.named_scope(f"jaxstep[{self.name}|{'xla' if obstacle else 'native'}|{reason}]")
+
+
+def _obstacle_in_context(inputs: Any) -> str | None:
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
+    if not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes)):
+        return "it runs on a mesh of devices"
+    return host.obstacle()
+
+
+def run(work: Work, inputs: Any, obstacle: str | None) -> Any:
+    """Does the work natively, unless there is an obstacle: the one given, or one that it finds."""
+    obstacle = obstacle or _obstacle_in_context(inputs)
+    if obstacle is None:
+        try:
+            program = trace(work.machine, inputs)
+        except Obstacle as found:
+            obstacle = str(found)
+    if obstacle is not None:
+        with work.scope(obstacle):
+            return work.by_xla(inputs)
+    leaves, structure = jax.tree.flatten(inputs)
+    batch = Batch((), ((),) * len(leaves))
+    outputs = _call.bind(*leaves, work=work, program=program, structure=structure, batch=batch)
+    return program.out_tree.unflatten(outputs)
+
+
+def _by_xla(*leaves: Any, work: Work, structure: Any, batch: Batch, **_: Any) -> Any:
+    def function(*leaves: Any) -> Any:
+        return jax.tree.leaves(work.by_xla(structure.unflatten(leaves)))
+
+    for axis, size in reversed(list(enumerate(batch.sizes))):
+        in_axes = [0 if has[axis] else None for has in batch.has_axis]
+        function = jax.vmap(function, tuple(in_axes), axis_size=size)
+    return function(*leaves)
+
+
+def _out_avals(*_: Any, program: Program, batch: Batch, **__: Any) -> list[Any]:
+    shapes = [(*batch.sizes, *aval.shape) for aval in program.out_avals]
+    return [
+        jax.core.ShapedArray(s, a.dtype) for s, a in zip(shapes, program.out_avals, strict=True)
+    ]
+
+
+def _add_axis(leaves: Sequence[Any], axes: Sequence[Any], *, batch: Batch, **rest: Any) -> Any:
+    """An input that lacks the new axis is never copied along it."""
+    pairs = list(zip(leaves, axes, strict=True))
+    leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs]
+    size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
+    has_axis = ((axis is not None, *old) for axis, old in zip(axes, batch.has_axis, strict=True))
+    batch = Batch((size, *batch.sizes), tuple(has_axis))
+    if not jax.export.is_symbolic_dim(batch.count):
+        rest["work"].check_batch(batch.count)
+    outputs = _call.bind(*leaves, batch=batch, **rest)
+    return outputs, [0] * len(outputs)
+
+
+def _obstacle_in_lowering(context: Any) -> str | None:
+    module = context.module_context
+    if module.lowering_parameters.for_export:
+        return "it is being exported"
+    if tuple(module.platforms) != ("cpu",):
+        return f"it runs on {' and '.join(module.platforms)}"
+    if getattr(module.axis_context, "num_devices", None) != 1:
+        return "its arrays are spread over devices"
+    return None
+
+
+def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
+    work, program, batch = (parameters[name] for name in ("work", "program", "batch"))
+    obstacle = _obstacle_in_lowering(context)
+
+    def lowered(*leaves: Any) -> Any:
+        with work.scope(obstacle):
+            if obstacle is not None:
+                return _by_xla(*leaves, **parameters)
+            avals = _out_avals(**parameters)
+            if not batch.count:
+                return [jnp.zeros(aval.shape, aval.dtype) for aval in avals]
+            watcher = work.watcher(batch.count if batch.sizes else None)
+            handle = registry.load(*write_module(program, batch), watcher)
+            context.module_context.add_keepalive(handle)
+            constants = [variable.constant for variable in program.constants]
+            call = jax.ffi.ffi_call(registry.TARGET, avals)
+            return call(*leaves, *constants, key=np.int64(handle.key))
+
+    return mlir.lower_fun(lowered, multiple_results=True)(context, *operands)
+
+
+_call = Primitive("jaxstep_native")
+_call.multiple_results = True
+# It is evaluated alone only when JAX takes a program apart to debug it.
+_call.def_impl(_by_xla)
+_call.def_abstract_eval(_out_avals)
+batching.primitive_batchers[_call] = _add_axis
+mlir.register_lowering(_call, _lower)
+
+
+def compiled(name: str, function: Callable[..., Any], obstacle: str | None) -> Callable[..., Any]:
+    """A plain function of arrays, natively where it can be. Its derivatives are left to XLA."""
+    machine = Machine(lambda _: (jnp.int32(0), None), [], lambda inputs, _: function(*inputs))
+    work = Work(name, machine, lambda inputs: function(*inputs))
+    call = jax.custom_jvp(lambda *inputs: run(work, inputs, obstacle))
+    call.defjvp(functools.partial(jax.jvp, function))
+    return call
