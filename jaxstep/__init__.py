@@ -3,6 +3,7 @@
 from jaxstep import compat, directions, methods, plot, problems, rules, searches, stepsizes
 from jaxstep._api import old_pickles as _old_pickles
 from jaxstep._api.batch import solve_batch
+from jaxstep._api.compilers import CompilerChoice, which_compiler
 from jaxstep._api.complementarity import solve_complementarity
 from jaxstep._api.least_squares import least_squares
 from jaxstep._api.optax.transformations import as_optax, scale_by_search
@@ -16,6 +17,7 @@ from jaxstep._fitting.result import Fit
 from jaxstep._method import Method
 
 __all__ = [
+    "CompilerChoice",
     "Fit",
     "History",
     "Method",
@@ -41,6 +43,7 @@ __all__ = [
     "stepsizes",
     "uncertainty",
     "upgrade",
+    "which_compiler",
 ]
 
 _old_pickles.register_old_modules()

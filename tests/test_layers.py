@@ -10,6 +10,7 @@ import jaxstep
 PACKAGE = Path(jaxstep.__file__).parent
 LAYERS = [
     "_base",
+    "_native",
     "rules",
     "directions",
     "stepsizes",

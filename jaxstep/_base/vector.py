@@ -12,9 +12,8 @@ from jax import Array
 
 # Up to this size a multiply and a sum fuse with their neighbours, which a matrix product cannot.
 FUSED_SIZE = 32
-# On a CPU, XLA hands a sum of this many numbers to a library, as it does a product of two matrices.
-# No loop that holds either is compiled as one kernel.
-LIBRARY_SIZE = 4096
+# On a CPU, XLA hands a reduction of this many numbers to a library.
+_LIBRARY_SIZE = 4096
 # Up to this many variables the Hessian is measured whole. It costs about as much as a short run.
 DENSE_LIMIT = 200
 
@@ -35,13 +34,18 @@ def contract(a: Array, b: Array, axes: int) -> Array:
     return jnp.tensordot(a, b, axes, precision=jax.lax.Precision.HIGHEST, out_sharding=sharding)
 
 
+def gram(rows: Array) -> Array:
+    """The inner product of each row with each, at full precision."""
+    return jax.lax.dot_general(rows, rows, (((1,), (1,)), ((), ())), jax.lax.Precision.HIGHEST)
+
+
 def _dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b) if a.size <= FUSED_SIZE else contract(a, b, a.ndim)
 
 
 def _max_abs(block: Array) -> Array:
     # On a long array, XLA's `max` can pass over a NaN.
-    if block.size < LIBRARY_SIZE:
+    if block.size < _LIBRARY_SIZE:
         return jnp.max(jnp.where(jnp.isnan(block), jnp.inf, jnp.abs(block)))
     # Two passes that only read are faster than one that has to store the array above.
     return jnp.where(jnp.isnan(_dot(block, block)), jnp.inf, jnp.max(jnp.abs(block)))
@@ -150,6 +154,11 @@ def unflatten(flat: Array, like: Vector) -> Vector:
 def masked(vector: Vector, keep: Vector | None) -> Vector:
     """The vector with zeros wherever `keep` is false. `None` keeps all."""
     return vector if keep is None else vector.map(lambda a, kept: jnp.where(kept, a, 0), keep)
+
+
+def row_of(matrix: Array, index: Array) -> Array:
+    """`matrix[index]` for an index that is in range, in fewer operations."""
+    return jax.lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)
 
 
 def weighted_rows(matrix: Array, weights: Array) -> Array:

@@ -71,7 +71,7 @@ def _figures(state: _State) -> list[Array]:
     return [state.run.iterations, state.run.point.value, state.run.records.grad_norm]
 
 
-_MACHINE = Machine(_start, [[_review], [_try, _move]], _finish, _figures)
+_MACHINE = Machine(_start, [[_review], [_try, _move]], _finish, _figures, lambda state: state.trial)
 
 
 def obstacle_in(options: Options) -> str | None:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.vector import contract, weighted_rows
+from jaxstep._base import control
+from jaxstep._base.vector import contract, row_of, weighted_rows
 
 # Up to this many variables and entries, our own sweep costs less than calls to LAPACK.
-_SWEPT_VARIABLES, _SWEPT_ENTRIES = 8, 2**14
+_SWEPT_VARIABLES, _SWEPT_ENTRIES = 16, 2**14
 # What is left of a column that depends on the others is within this many roundings of it.
 _DEPENDENT_ROUNDINGS = 4
 
@@ -41,11 +42,6 @@ class Solution(NamedTuple):
         return weighted_rows(self.directions, along * self.inverses)
 
 
-def row_sums(matrix: Array) -> Array:
-    # On a CPU a product with a vector uses the vector registers, and a sum does not.
-    return contract(matrix, jnp.ones_like(matrix[0]), 1)
-
-
 def _flat(dtype: jnp.dtype) -> float:
     return _DEPENDENT_ROUNDINGS * float(jnp.finfo(dtype).eps)
 
@@ -56,22 +52,28 @@ def _sweep(columns: Array, residuals: Array, damping: Array) -> Solution:
     Each row's `steps` say which multiples of the columns have gone into it, so that they are also
     its part in the damping, and no triangular solve is left to do.
     """
-    squares = row_sums(columns * columns)
-    rows = jnp.concatenate([columns, residuals[None, :]])
-    steps = jnp.eye(len(rows), len(columns), dtype=rows.dtype)
-    directions, inverses = [], []
-    while len(rows) > 1:
-        row, step = rows[0], steps[0]
-        by_rows, by_steps = contract(rows, row, 1), jnp.sum(steps * step[None, :], axis=1)
+    squares = jnp.sum(columns * columns, axis=1)
+    count = len(columns)
+
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, steps, inverses = carry
+        row, step = row_of(rows, k), row_of(steps, k)
+        by_rows, by_steps = contract(rows, row, 1), contract(steps, step, 1)
         # A row that is only rounding counts as 0, and then any damping gives the same shares.
-        firm = by_rows[0] > _flat(row.dtype) ** 2 * jnp.sum(squares * step * step)
+        firm = row_of(by_rows, k) > _flat(row.dtype) ** 2 * jnp.sum(squares * step * step)
         products = jnp.where(firm, by_rows + damping * by_steps, by_steps)
-        shares = (products[1:] / products[0])[:, None]
-        rows = rows[1:] - jnp.where(firm, shares, 0) * row[None, :]
-        steps = steps[1:] - shares * step[None, :]
-        directions.append(step)
-        inverses.append(jnp.where(firm, 1 / products[0], 0))
-    return Solution(steps[0], jnp.stack(directions), jnp.stack(inverses))
+        pivot = row_of(products, k)
+        shares = jnp.where(jnp.arange(count + 1) > k, products / pivot, 0)[:, None]
+        return (
+            rows - jnp.where(firm, shares, 0) * row[None, :],
+            steps - shares * step[None, :],
+            jnp.where((jnp.arange(count) == k) & firm, 1 / pivot, inverses),
+        )
+
+    rows = jnp.concatenate([columns, residuals[None, :]])
+    first = rows, jnp.eye(count + 1, count, dtype=rows.dtype), jnp.zeros(count, rows.dtype)
+    _, steps, inverses = control.fori_loop(0, count, eliminate, first)
+    return Solution(steps[-1], steps[:-1], inverses)
 
 
 def damped_solver(columns: Array, residuals: Array) -> Callable[[Array], Solution]:

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxstep._base import control, normal
 from jaxstep._base.space import Box
-from jaxstep._base.vector import Vector, contract, flatten, unflatten
-from jaxstep._fitting.damped import Solution, row_sums
+from jaxstep._base.vector import Vector, contract, flatten, gram, unflatten
+from jaxstep._fitting.damped import Solution
 from jaxstep._fitting.region import Region, next_radius
 from jaxstep._fitting.subproblem import within_bounds, within_radius
 from jaxstep.rules import Direction, Iterate
@@ -21,10 +21,9 @@ _LARGE_RESIDUALS = 0.8
 
 def _norms(columns: Array) -> Array:
     """Those of the rows, whose squares must neither overflow nor vanish."""
-    # Alone in its pass, `abs` gets several times slower code from XLA.
-    sizes = row_sums(jnp.where(columns < 0, -columns, columns))
+    sizes = jnp.sum(jnp.abs(columns), axis=1)
     shares = columns * jnp.where(sizes > 0, 1 / sizes, 0)[:, None]
-    return sizes * jnp.sqrt(row_sums(shares * shares))
+    return sizes * jnp.sqrt(jnp.sum(shares * shares, axis=1))
 
 
 def _corrected(solution: Solution, grad: Array, s: Array, y: Array) -> Array:
@@ -76,8 +75,7 @@ def _minimum(last: Region, iterate: Iterate, columns: Array, box: Box | None) ->
 
 def _quick_minimum(last: Region, iterate: Iterate, columns: Array, box: Box | None) -> _Minimum:
     """The same at less cost, but right only if it says that the step is `unhindered`."""
-    # A product of two matrices would keep XLA from compiling the fit as one kernel.
-    matrix = jnp.stack([contract(columns, column, 1) for column in columns])
+    matrix = gram(columns)
     frame = _Frame.of(last, iterate, normal.norms(matrix))
     grad = flatten(iterate.grad) * frame.lengths
     directions, inverses, accurate = normal.invert(

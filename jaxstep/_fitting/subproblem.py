@@ -5,6 +5,7 @@ Each function also says whether nothing hindered the step, so that it is Gauss-N
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,6 +28,7 @@ class _Damping(NamedTuple):
     unfinished: Array
 
 
+@jax.jit
 def within_radius(columns: Array, residuals: Array, radius: Array) -> tuple[Solution, Array]:
     """Finds the damping as Moré does: by Newton's method on the reciprocal of the length."""
     solve = damped_solver(columns, residuals)
@@ -52,6 +54,7 @@ class _Round(NamedTuple):
     unfinished: Array
 
 
+@jax.jit
 def within_bounds(
     columns: Array, residuals: Array, radius: Array, least: Array, most: Array
 ) -> tuple[Solution, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._base import control, normal
-from jaxstep._base.vector import contract
+from jaxstep._base.vector import contract, gram
 
 # Dependent columns leave singular values of about 1 rounding of the largest.
 _DEPENDENT_ROUNDINGS = 8
@@ -100,7 +100,7 @@ def _factorise(jacobian: Array, free: Array) -> _Factors:
     """By the normal equations where they will do: the singular values can cost more than a fit."""
     if len(free) > normal.MOST_VARIABLES or len(jacobian) > _MOST_SQUARED_ROWS:
         return _by_singular_values(jacobian)
-    matrix = contract(jacobian.T, jacobian, 1) + jnp.diag(~free).astype(jacobian.dtype)
+    matrix = gram(jacobian.T) + jnp.diag(~free).astype(jacobian.dtype)
     norms = normal.norms(matrix)
     directions, variances, accurate = normal.invert(matrix / norms[:, None] / norms[None, :])
     quick = _Factors(directions, variances, jnp.zeros_like(free), norms, jnp.array(True))

@@ -13,17 +13,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxstep._native import host, registry
 from jaxstep._native.kernel import Batch
-from jaxstep._native.machine import Machine, Program, Watcher, trace
+from jaxstep._native.machine import Machine, Program, Watcher
 from jaxstep._native.obstacle import Obstacle
-from jaxstep._native.worker import write_module
+from jaxstep._native.worker import write_kernel
 
 # Each choice is the name of a scope, which shows in a profile and in the lowered program.
 CHOICE = re.compile(r"jaxstep\[(\w+)\|(native|xla)\|([^\]]*)\]")
+# A single run has one thread, and beyond this XLA's several make up for its slower loops.
+_LONGEST_ALONE = 2**18
 
 
 @dataclasses.dataclass(eq=False, frozen=True, repr=False)
@@ -71,7 +74,7 @@ def run(work: Work, inputs: Any, obstacle: str | None) -> Any:
     obstacle = obstacle or _obstacle_in_context(inputs)
     if obstacle is None:
         try:
-            program = trace(work.machine, inputs)
+            program = Program(work.machine, inputs)
         except Obstacle as found:
             obstacle = str(found)
     if obstacle is not None:
@@ -94,10 +97,8 @@ def _by_xla(*leaves: Any, work: Work, structure: Any, batch: Batch, **_: Any) ->
 
 
 def _out_avals(*_: Any, program: Program, batch: Batch, **__: Any) -> list[Any]:
-    shapes = [(*batch.sizes, *aval.shape) for aval in program.out_avals]
-    return [
-        jax.core.ShapedArray(s, a.dtype) for s, a in zip(shapes, program.out_avals, strict=True)
-    ]
+    outputs = program.finish.outputs
+    return [jax.core.ShapedArray((*batch.sizes, *leaf.shape), leaf.dtype) for leaf in outputs]
 
 
 def _add_axis(leaves: Sequence[Any], axes: Sequence[Any], *, batch: Batch, **rest: Any) -> Any:
@@ -107,13 +108,13 @@ def _add_axis(leaves: Sequence[Any], axes: Sequence[Any], *, batch: Batch, **res
     size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
     has_axis = ((axis is not None, *old) for axis, old in zip(axes, batch.has_axis, strict=True))
     batch = Batch((size, *batch.sizes), tuple(has_axis))
-    if not jax.export.is_symbolic_dim(batch.count):
-        rest["work"].check_batch(batch.count)
+    if not jax.export.is_symbolic_dim(batch.runs):
+        rest["work"].check_batch(batch.runs)
     outputs = _call.bind(*leaves, batch=batch, **rest)
     return outputs, [0] * len(outputs)
 
 
-def _obstacle_in_lowering(context: Any) -> str | None:
+def _obstacle_in_lowering(context: Any, work: Work, program: Program, batch: Batch) -> str | None:
     module = context.module_context
     if module.lowering_parameters.for_export:
         return "it is being exported"
@@ -121,22 +122,24 @@ def _obstacle_in_lowering(context: Any) -> str | None:
         return f"it runs on {' and '.join(module.platforms)}"
     if getattr(module.axis_context, "num_devices", None) != 1:
         return "its arrays are spread over devices"
+    if program.longest > _LONGEST_ALONE and not batch.sizes and not work.insists:
+        return f"XLA shares an array of {program.longest:,} numbers among the cores"
     return None
 
 
 def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
     work, program, batch = (parameters[name] for name in ("work", "program", "batch"))
-    obstacle = _obstacle_in_lowering(context)
+    obstacle = _obstacle_in_lowering(context, work, program, batch)
 
     def lowered(*leaves: Any) -> Any:
         with work.scope(obstacle):
             if obstacle is not None:
                 return _by_xla(*leaves, **parameters)
             avals = _out_avals(**parameters)
-            if not batch.count:
+            if not batch.runs:
                 return [jnp.zeros(aval.shape, aval.dtype) for aval in avals]
-            watcher = work.watcher(batch.count if batch.sizes else None)
-            handle = registry.load(*write_module(program, batch), watcher)
+            watcher = work.watcher(batch.runs if batch.sizes else None)
+            handle = registry.load(write_kernel(program, batch), watcher)
             context.module_context.add_keepalive(handle)
             constants = [variable.constant for variable in program.constants]
             call = jax.ffi.ffi_call(registry.TARGET, avals)
@@ -159,5 +162,16 @@ def compiled(name: str, function: Callable[..., Any], obstacle: str | None) -> C
     machine = Machine(lambda _: (jnp.int32(0), None), [], lambda inputs, _: function(*inputs))
     work = Work(name, machine, lambda inputs: function(*inputs))
     call = jax.custom_jvp(lambda *inputs: run(work, inputs, obstacle))
-    call.defjvp(functools.partial(jax.jvp, function))
+
+    @functools.partial(call.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        leaves, structure = jax.tree.flatten(primals)
+        pairs = enumerate(jax.tree.leaves(tangents))
+        moved = {k: tangent for k, tangent in pairs if not isinstance(tangent, SymbolicZero)}
+
+        def of_moved(some: dict[int, Any]) -> Any:
+            return function(*structure.unflatten(some.get(k, x) for k, x in enumerate(leaves)))
+
+        return jax.jvp(of_moved, ({k: leaves[k] for k in moved},), (moved,))
+
     return call

@@ -5,6 +5,7 @@ Each takes the operands, and the primitive's parameters by name.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -123,6 +124,26 @@ def _linear_solve(*operands: Array, const_lengths: Any, jaxprs: Any) -> Any:
     return jaxpr_as_fun(jaxprs.solve)(*own, *operands[sum(const_lengths) :])
 
 
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+    shape = jnp.broadcast_shapes(*(operand.shape for operand in (x, *coefficients)))
+    horner = functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
+    return jnp.broadcast_to(horner, shape)
+
+
+def _sinpi(x: Array) -> Array:
+    whole = jnp.round(x)
+    return jnp.sin(jnp.pi * (x - whole)) * jnp.where(jnp.round(whole / 2) == whole / 2, 1, -1)
+
+
+def _cospi(x: Array) -> Array:
+    return _sinpi(0.5 - jnp.abs(x - 2 * jnp.round(x / 2)))
+
+
+def _top_k(a: Array, k: int, axis: int = -1, **_: Any) -> tuple[Array, Array]:
+    order = lax.slice_in_dim(jnp.argsort(a, axis, descending=True), 0, k, axis=axis % a.ndim)
+    return jnp.take_along_axis(a, order, axis), order.astype(jnp.int32)
+
+
 def _reduce_precision(a: Array, exponent_bits: int, mantissa_bits: int) -> Array:
     info = jnp.finfo(a.dtype)
     if exponent_bits >= info.nexp and mantissa_bits >= info.nmant:
@@ -138,6 +159,7 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "call_hi_primitive": lambda *operands, _prim: _prim.expand(*_prim.in_tree.unflatten(operands)),
     "cholesky": factorisations.cholesky,
     "conv_general_dilated": _convolve,
+    "cospi": _cospi,
     "cumlogsumexp": functools.partial(_cumulative, jnp.logaddexp),
     "cummax": functools.partial(_cumulative, lax.max),
     "cummin": functools.partial(_cumulative, lax.min),
@@ -146,18 +168,27 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "custom_linear_solve": _linear_solve,
     "digamma": gamma.digamma,
     "eq_to": lambda a, b: (a == b) | ((a != a) & (b != b)),
+    "exp2m1": lambda x, **_: jnp.expm1(x * math.log(2)),
+    "fmuladd": lambda a, b, c: a * b + c,
     "le_to": lambda a, b: ~_precedes(b, a),
     "lgamma": gamma.lgamma,
+    "log2p1": lambda x, **_: jnp.log1p(x) / math.log(2),
     "lt_to": _precedes,
     "lu": factorisations.lu,
-    "trigamma": gamma.trigamma,
+    "lu_pivots_to_permutation": factorisations.permutation_of,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "polynomial": _polynomial,
     "qr": factorisations.qr,
     "reduce_precision": _reduce_precision,
+    "sinpi": _sinpi,
     "sort": _sort,
     "split": _split,
     "stack": _stack,
     "svd": factorisations.svd,
+    "tanpi": lambda x: _sinpi(x) / _cospi(x),
     "tile": _tile,
+    "top_k": _top_k,
     "triangular_solve": factorisations.triangular_solve,
+    "trigamma": gamma.trigamma,
     "unstack": _unstack,
 }

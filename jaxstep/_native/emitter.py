@@ -64,6 +64,9 @@ class Value:
     def __lt__(self, other: "int | Value") -> "Value":
         return self.code.binary("icmp slt", self, other, BOOL)
 
+    def __gt__(self, other: "int | Value") -> "Value":
+        return self.code.binary("icmp sgt", self, other, BOOL)
+
     __radd__, __rmul__ = __add__, __mul__
 
 
@@ -74,8 +77,9 @@ class Emitter:
     operands allow. So no pass of LLVM's is needed to remove repeats or to hoist invariants.
     """
 
-    def __init__(self, name: str, declarations: set[str]) -> None:
-        self.name, self.declarations = name, declarations
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.declarations: set[str] = set()
         self.scopes = [Scope(0)]
         self._floor = self.scopes[0]  # Nothing is hoisted out of this.
         self._known: dict[Any, Value] = {}
@@ -85,7 +89,8 @@ class Emitter:
 
     def text(self, returns: str = "void") -> str:
         body = "\n".join([*self._allocations, *self.scopes[0].lines])
-        return f"define {returns} @{self.name}({', '.join(self._parameters)}) #0 {{\n{body}\n}}"
+        head = f"define {returns} @{self.name}({', '.join(self._parameters)}) nounwind"
+        return "\n".join([f"{head} {{\n{body}\n}}", *sorted(self.declarations)])
 
     def line(self, text: str) -> None:
         self.scopes[-1].lines.append(text)

@@ -54,7 +54,7 @@ def digamma(x: Array) -> Array:
     terms, inverse = [b / (2 * k) for k, b in enumerate(bernoulli, 1)], 1 / z
     value = jnp.log(z) - inverse * (0.5 + inverse * _series(terms, inverse * inverse)) - steps
     value = jnp.where(negative, value - jnp.pi / jnp.tan(_from_whole(x)), value)
-    return jnp.where((x <= 0) & (x == jnp.floor(x)), jnp.nan, value)
+    return jnp.where((x < 0) & (x == jnp.floor(x)), jnp.nan, value)
 
 
 def trigamma(x: Array) -> Array:

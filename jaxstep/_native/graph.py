@@ -5,6 +5,7 @@ Calls are inlined, and whatever is repeated or unused is dropped.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -23,16 +24,19 @@ from jaxstep._native.obstacle import Obstacle
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "remat2": "jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
-_IDENTITIES = frozenset(["copy", "device_put", "name", "optimization_barrier", "stop_gradient"])
+_IDENTITIES = frozenset(
+    ["copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient"]
+)
 _WITH_RULES = frozenset([*elementwise.RULES, *shapes.RULES, *shapes.REDUCTIONS, *indexing.IN_PLACE])
 # A library's blocked product is the faster once every side is this long.
 _BLOCKED_SIDE = 16
-_BLOCKED_PRODUCT = 2**16
+_BLOCKED_PRODUCT = 2**17
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -96,7 +100,7 @@ class Graph:
         outer = self._nodes, self._made
         self._nodes, self._made = [], {}
         inputs = [Variable.like(variable.aval) for variable in _open(jaxpr).invars]
-        outputs = self._inline(jaxpr, inputs)
+        outputs = self._inline(jaxpr, inputs, [True] * len(_open(jaxpr).outvars))
         needed, nodes = set(outputs), []
         for node in reversed(self._nodes):
             if not needed.isdisjoint(node.results):
@@ -117,35 +121,40 @@ class Graph:
             self.constants += [] if is_small else [variable]
         return self._known[key]
 
-    def _inline(self, closed: Any, operands: Sequence[Variable]) -> list[Variable]:
+    def _inline(self, closed: Any, operands: Sequence[Any], used: Sequence[bool]) -> list[Any]:
+        """The outputs, of which one that is not `used` may be `None`."""
         jaxpr = _open(closed)
         pairs = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
         known = {variable: self._constant(value, variable.aval) for variable, value in pairs}
         known.update(zip(jaxpr.invars, operands, strict=True))
 
-        def read(atom: Any) -> Variable:
-            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+        def read(atom: Any) -> Variable | None:
+            is_literal = isinstance(atom, Literal)
+            return self._constant(atom.val, atom.aval) if is_literal else known.get(atom)
 
-        for equation in jaxpr.eqns:
-            results = self._add(equation, [read(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
+        for equation, wanted in _live_equations(jaxpr, used):
+            results = self._add(equation, [read(atom) for atom in equation.invars], wanted)
+            known.update(zip(equation.outvars, results, strict=False))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _add(self, equation: Any, operands: list[Variable]) -> list[Variable]:
+    def _add(self, equation: Any, operands: list[Any], used: list[bool]) -> list[Any]:
         name, parameters = equation.primitive.name, equation.params
         if name in _CALLS:
-            return self._inline(parameters[_CALLS[name]], operands)
+            return self._inline(parameters[_CALLS[name]], operands, used)
         if name in _IDENTITIES:
             return operands
         if name == "platform_index":
             serves = [each is None or "cpu" in each for each in parameters["platforms"]]
             return [self._constant(serves.index(True), equation.outvars[0].aval)]
         if name == "cond" and operands[0].constant is not None:
-            return self._inline(parameters["branches"][int(operands[0].constant)], operands[1:])
+            branch = parameters["branches"][int(operands[0].constant)]
+            return self._inline(branch, operands[1:], used)
         if name == "polygamma" and self._scalar_constant(operands[0]) == 1:
             name, operands = "trigamma", operands[1:]
         if name in DECOMPOSITIONS:
-            return self._inline(self._decomposed(name, operands, equation), operands)
+            # Orthogonal factors take long to trace, and often only the rest is wanted.
+            parameters = parameters | {"used": tuple(used)} if name in ("qr", "svd") else parameters
+            return self._inline(self._decomposed(name, operands, parameters), operands, used)
 
         results = [Variable.like(variable.aval) for variable in equation.outvars]
         if name in ("while", "scan", "cond"):
@@ -173,11 +182,11 @@ class Graph:
                 variable = node.operands[0]
         return variable.constant if variable.size == 1 else None
 
-    def _decomposed(self, name: str, operands: list[Variable], equation: Any) -> Any:
+    def _decomposed(self, name: str, operands: list[Variable], parameters: Any) -> Any:
         kinds = [jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands]
-        key = name, *kinds, *equation.params.items()
+        key = name, *kinds, *parameters.items()
         if key not in self._known:
-            function = functools.partial(DECOMPOSITIONS[name], **equation.params)
+            function = functools.partial(DECOMPOSITIONS[name], **parameters)
             with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
                 self._known[key] = jax.make_jaxpr(function)(*kinds)
         return self._known[key]
@@ -194,6 +203,17 @@ class Graph:
                 consts, carry, _ = given["ft_in"].update(node.operands).unpack()
                 node.parameters = given | {"num_consts": len(consts), "num_carry": len(carry)}
         return node
+
+
+def _live_equations(jaxpr: Any, used: Sequence[bool]) -> list[tuple[Any, list[bool]]]:
+    """Those that the used outputs need or that have effects, each with its results that are used."""
+    live, kept = {id(atom) for atom in itertools.compress(jaxpr.outvars, used)}, []
+    for equation in reversed(jaxpr.eqns):
+        wanted = [id(variable) in live for variable in equation.outvars]
+        if any(wanted) or equation.effects:
+            live.update(map(id, equation.invars))
+            kept.append((equation, wanted))
+    return kept[::-1]
 
 
 def _open(jaxpr: Any) -> Any:

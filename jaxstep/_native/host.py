@@ -6,11 +6,13 @@ import importlib.util
 import os
 import platform
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 # For each extension, its registers' bytes and its letter in the x86-64 vector function ABI.
 _EXTENSIONS = {"avx512dq": (64, "e"), "avx2": (32, "d"), "sse2": (16, "b")}
+# Those of a few programs, which with their texts take a few megabytes.
+_REMEMBERED_FUNCTIONS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,17 +54,26 @@ def target() -> Target:
     return Target(_llvm().get_host_cpu_name(), features.flatten(), *widest)
 
 
-def compile_module(text: str, symbols: Mapping[str, int], level: int) -> Any:
+def _machine(level: int) -> Any:
+    triple = _llvm().Target.from_default_triple()
+    return triple.create_target_machine(target().cpu, target().features, opt=level, jit=True)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_FUNCTIONS)
+def compile_function(text: str, level: int, _: Target) -> bytes:
+    """An object file. A batch of another size shares all its functions but one."""
+    module = _llvm().parse_assembly(text, _llvm().create_context())
+    module.verify()
+    return _machine(level).emit_object(module)
+
+
+def link(objects: Iterable[bytes], symbols: Mapping[str, int]) -> Any:
     """An engine that holds the machine code, and frees it when it is collected."""
     llvm = _llvm()
     for name, address in symbols.items():
         llvm.add_symbol(name, address)
-    machine = llvm.Target.from_default_triple().create_target_machine(
-        target().cpu, target().features, opt=level, jit=True
-    )
-    context = llvm.create_context()
-    module = llvm.parse_assembly(f"{text}\nattributes #0 = {{ nounwind }}", context)
-    module.verify()
-    engine = llvm.create_mcjit_compiler(module, machine)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
+    for each in objects:
+        engine.add_object_file(llvm.ObjectFileRef.from_data(each))
     engine.finalize_object()
     return engine

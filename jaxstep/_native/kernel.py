@@ -1,15 +1,12 @@
-"""Writes a function for each stage of a program, over a frame that holds the state of its runs."""
+"""Writes a function for each stage of a program, and lays out the memory that it works on."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from jaxstep._native import host, loops
-from jaxstep._native.arrays import Array, Stored
-from jaxstep._native.emitter import BOOL, INDEX, POINTER, Value
+from jaxstep._native.arrays import Stored
+from jaxstep._native.emitter import BOOL, INDEX, INT, POINTER
 from jaxstep._native.graph import Block, Variable
 from jaxstep._native.machine import Program
 from jaxstep._native.memory import Buffer, Code, aligned
@@ -26,154 +23,137 @@ class Batch(NamedTuple):
     has_axis: tuple[tuple[bool, ...], ...]
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def runs(self) -> int:
         return math.prod(self.sizes)
 
 
 class Region(NamedTuple):
-    """Part of the frame: `count` entries of one size, each with a number for every lane."""
+    """Entries of one size, each with a number for every lane."""
 
     start: int
-    count: int  # type: ignore[assignment]
+    entries: int
     itemsize: int
 
 
-def variables(block: Block) -> Iterator[Variable]:
-    """All that it computes, at any depth."""
-    for node in block.nodes:
-        yield from node.results
-        for inner in node.blocks:
-            yield from variables(inner)
+class _Layout:
+    """Places arrays end to end, those with one size of number together."""
+
+    def __init__(self, leaves: dict[Any, Variable], lanes: int, size: int = 0) -> None:
+        self.places: dict[Any, Region] = {}
+        self.regions: list[Region] = []
+        for itemsize in 8, 4, 2, 1:
+            start = size
+            for key, leaf in leaves.items():
+                if leaf.dtype.itemsize == itemsize:
+                    self.places[key] = Region(size, leaf.size, itemsize)
+                    size += leaf.size * itemsize * lanes
+            self.regions.append(Region(start, (size - start) // (itemsize * lanes), itemsize))
+            size = aligned(size)
+        self.size = size
 
 
-@dataclasses.dataclass
-class Frame:
-    """The layout of a thread's memory.
+class Plan:
+    """How a program's runs are laid out in vectors and in memory.
 
-    It begins with a pointer to each input and output. Then come the state, the arrays that each
-    lane has a copy of, and last each function's own temporaries.
+    Attributes:
+        across_runs: Whether each lane has its own run.
+        group: The layout of what a vector of runs keeps between calls: their states, and in lanes
+            their numbers and their own inputs.
+        frame: That of the start of a thread's own memory: a pointer to each input and output, the
+            fleeting part of the state, and in lanes the outputs. Temporaries follow.
+        phases: For each function, the numbers of the steps at which a run needs it.
     """
 
-    program: Program
-    batch: Batch
-
-    def __post_init__(self) -> None:
-        program, batch = self.program, self.batch
+    def __init__(self, program: Program, batch: Batch) -> None:
+        self.program, self.batch = program, batch
         self.inputs = [*program.start.inputs, *program.constants]
         self.state, self.outputs = program.start.outputs, program.finish.outputs
-        made = [variable for block in program.blocks for variable in variables(block)]
-        widest = max((v.dtype.itemsize for v in made if v.dtype.kind == "f"), default=4)
-        self.width = host.target().register_bytes // widest
+        self.width = host.target().register_bytes // program.widest_float
         # This does not depend on the number of runs, so neither does any run's result.
-        longest = max((v.size for v in (*made, *self.state)), default=0)
-        self.across_runs = bool(batch.sizes) and longest <= _LONGEST_IN_LANES
+        self.across_runs = bool(batch.sizes) and program.longest <= _LONGEST_IN_LANES
         self.lanes = self.width if self.across_runs else 1
 
-        self.size = aligned(POINTER.itemsize * (len(self.inputs) + len(self.outputs)))
-        self.state_at, self.state_regions = {}, []
-        for itemsize in 8, 4, 2, 1:
-            start = self.size
-            for k, leaf in enumerate(self.state):
-                if leaf.dtype.itemsize == itemsize:
-                    self.state_at[k] = self.size
-                    self.size += leaf.size * itemsize * self.lanes
-            if self.size > start:
-                count = (self.size - start) // (itemsize * self.lanes)
-                self.state_regions.append(Region(start, count, itemsize))
-            self.size = aligned(self.size)
-        own = [k for k, axes in enumerate(batch.has_axis) if any(axes) and self.across_runs]
-        self.own_inputs = {k: self._reserve(self.inputs[k]) for k in own}
-        self.own_outputs = [self._reserve(leaf) for leaf in self.outputs if self.across_runs]
-        self.reserved = self.size
+        kept = {("state", k): leaf for k, leaf in enumerate(self.state)}
+        fleeting = {("state", k): kept.pop(("state", k)) for k in program.fleeting}
+        if self.across_runs:
+            kept |= {
+                ("input", k): self.inputs[k] for k, has in enumerate(batch.has_axis) if any(has)
+            }
+            kept["run", 0] = Variable((), INDEX)
+            fleeting |= {("output", k): leaf for k, leaf in enumerate(self.outputs)}
+        pointers = POINTER.itemsize * (len(self.inputs) + len(self.outputs))
+        self.group = _Layout(kept, self.lanes)
+        self.frame = _Layout(fleeting, self.lanes, aligned(pointers))
+        self.frame_size = self.frame.size  # It grows as the functions are written.
 
-    def _reserve(self, leaf: Variable) -> Region:
-        region = Region(self.size, leaf.size, leaf.dtype.itemsize)
-        self.size += aligned(leaf.size * leaf.dtype.itemsize * self.lanes)
-        return region
+        self.phases, first = {"start": range(0)}, 0
+        for number, steps in enumerate(program.stages):
+            self.phases[f"stage{number}"] = range(first, first := first + len(steps))
+        self.phases["finish"] = range(first, first + 1)
 
 
 class _Function:
-    """`function(frame, lanes)`, where `lanes` has a bit for each that holds a run."""
+    """`function(frame, group, lanes)`, which works on the lanes whose bits are set."""
 
-    def __init__(self, name: str, frame: Frame, declarations: set[str]) -> None:
-        self.frame = frame
-        self.code = code = Code(name, declarations, frame.width, frame.across_runs)
-        self.base, bits = code.parameter(POINTER, "noalias"), code.parameter(INDEX)
-        code.use_frame(self.base, frame.reserved)
-        if frame.across_runs:
-            each_bit = code.vector([1 << lane for lane in range(frame.width)], np.dtype("int32"))
-            own_bit = code.cast("trunc", bits, each_bit.dtype) & each_bit
-            code.mask = code.binary("icmp ne", own_bit, 0, BOOL)
-        inputs = [
-            self._in_frame(leaf, frame.own_inputs[k].start)
-            if k in frame.own_inputs
-            else self._outside(leaf, k)
-            for k, leaf in enumerate(frame.inputs)
-        ]
+    def __init__(self, name: str, plan: Plan) -> None:
+        self.plan = plan
+        self.code = code = Code(name, plan.width, plan.across_runs)
+        self.frame, self.group = (code.parameter(POINTER, "noalias") for _ in range(2))
+        bits = code.parameter(INDEX)
+        code.use_frame(self.frame, plan.frame.size)
+        if plan.across_runs:
+            each_bit = code.vector([1 << lane for lane in range(plan.width)], INT)
+            code.mask = code.binary("icmp ne", code.cast("trunc", bits, INT) & each_bit, 0, BOOL)
+        self.state = [self._array("state", k, leaf) for k, leaf in enumerate(plan.state)]
+        inputs = [self._array("input", k, leaf) for k, leaf in enumerate(plan.inputs)]
         for array in inputs:
             # With a single user, an array may be updated in place.
             array.buffer.users = 2
-        count = len(frame.program.start.inputs)
-        self.inputs: list[Array] = [*inputs[:count]]
-        self.state = [self._in_frame(leaf, frame.state_at[k]) for k, leaf in enumerate(frame.state)]
-        self.translator = Translator(
-            code, dict(zip(frame.inputs[count:], inputs[count:], strict=True))
-        )
+        count = len(plan.program.start.inputs)
+        self.inputs = inputs[:count]
+        constants = zip(plan.program.constants, inputs[count:], strict=True)
+        self.translator = Translator(code, dict(constants))
 
-    def _in_frame(self, leaf: Variable, start: int) -> Stored:
-        buffer = Buffer(self.code.address(self.base, start), leaf.dtype, self.frame.across_runs)
-        return Stored(self.code, leaf.shape, buffer)
+    def _array(self, role: str, number: int, leaf: Variable) -> Stored:
+        code, plan = self.code, self.plan
+        for base, layout in (self.group, plan.group), (self.frame, plan.frame):
+            if place := layout.places.get((role, number)):
+                buffer = Buffer(code.address(base, place.start), leaf.dtype, plan.across_runs)
+                return Stored(code, leaf.shape, buffer)
+        slot = code.address(self.frame, number + len(plan.inputs) * (role == "output"), POINTER)
+        pointer = code.pure(f"load ptr, {slot}", POINTER, 1, slot)
+        return Stored(code, leaf.shape, Buffer(pointer, leaf.dtype, False))
 
-    def _outside(self, leaf: Variable, number: int) -> Stored:
-        slot = self.code.address(self.base, number, POINTER)
-        pointer = self.code.pure(f"load ptr, {slot}", POINTER, 1, slot)
-        return Stored(self.code, leaf.shape, Buffer(pointer, leaf.dtype, False))
-
-    def returning(self, lanes: Value | None = None) -> str:
-        code = self.code
-        self.frame.size = max(self.frame.size, code.frame_size)
-        if lanes is None:
-            code.line("ret i64 0")
-        else:
-            code.line(f"%bits = bitcast {lanes} to i{lanes.width}")
-            code.line(f"%wide = zext i{lanes.width} %bits to i64\nret i64 %wide")
-        return code.text("i64")
+    def _text(self) -> str:
+        self.plan.frame_size = max(self.plan.frame_size, self.code.frame_size)
+        self.code.line("ret void")
+        return self.code.text()
 
     def start(self, block: Block) -> str:
         loops.assign(self.state, self.translator.run(block, self.inputs), keeping=False)
-        return self.returning()
+        return self._text()
 
     def stage(self, steps: Sequence[Block], first: int) -> str:
-        """Takes each step in the lanes that are at it, and returns those that stay in the stage."""
+        """Takes each step in turn, in the lanes that are at it."""
         code, phase = self.code, self.state[0]
         for number, step in enumerate(steps, first):
             with self.translator.only_if(code.equal(phase[()], number), code.across_runs):
                 following = self.translator.run(step, [*self.inputs, *self.state])
-                # In a stage of one step, any other lane holds no run.
-                loops.assign(self.state, following, keeping=len(steps) > 1)
+                loops.assign(self.state, following, keeping=True)
             code.unbound.clear()
-        stays = code.binary("icmp ult", phase[()] - first, len(steps), BOOL)
-        return self.returning(code.active(stays))
+        return self._text()
 
     def finish(self, block: Block) -> str:
-        frame = self.frame
-        targets = [
-            self._in_frame(leaf, frame.own_outputs[k].start)
-            if frame.across_runs
-            else self._outside(leaf, len(frame.inputs) + k)
-            for k, leaf in enumerate(frame.outputs)
-        ]
-        loops.assign(targets, self.translator.run(block, [*self.inputs, *self.state]), False)
-        return self.returning()
+        targets = [self._array("output", k, leaf) for k, leaf in enumerate(self.plan.outputs)]
+        outputs = self.translator.run(block, [*self.inputs, *self.state])
+        loops.assign(targets, outputs, keeping=False)
+        return self._text()
 
 
-def write_functions(frame: Frame, declarations: set[str]) -> tuple[list[str], dict[str, range]]:
-    """The texts of the functions, and for each one's name the steps at which a run needs it."""
-    program, first = frame.program, 0
-    texts = [_Function("start", frame, declarations).start(program.start)]
-    phases = {"start": range(-1, 0)}
-    for number, steps in enumerate(program.stages):
-        texts.append(_Function(f"stage{number}", frame, declarations).stage(steps, first))
-        phases[f"stage{number}"] = range(first, first := first + len(steps))
-    texts.append(_Function("finish", frame, declarations).finish(program.finish))
-    return texts, phases | {"finish": range(first, first + 1)}
+def write_functions(plan: Plan) -> Iterator[str]:
+    """One for each of the plan's `phases`. The largest come first, to be compiled meanwhile."""
+    program, (start, *stages, finish) = plan.program, plan.phases
+    for name, steps in zip(stages, program.stages, strict=True):
+        yield _Function(name, plan).stage(steps, plan.phases[name].start)
+    yield _Function(finish, plan).finish(program.finish)
+    yield _Function(start, plan).start(program.start)

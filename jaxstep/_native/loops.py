@@ -16,6 +16,9 @@ SMALL = 4
 _SHORTEST_VECTOR = 4
 # A long sum is a tree with this many terms to a node, so its rounding grows only as a logarithm.
 _BLOCK = 64
+# An addition takes about four cycles. That shows in sums of this length, and is worth more code in
+# a reduction of this size.
+_SUMS_AT_ONCE, _LONG_SUM, _WORTH_PARTS = 4, 12, 512
 
 
 def _indices(shape: Sequence[int]) -> Any:
@@ -35,9 +38,11 @@ def vector_axis(code: Code, shape: Sequence[int], contiguous: Sequence[int] = ()
 
 def _along(code: Code, first: int | Value, length: int, body: Callable[[Ramp], Any]) -> Any:
     """Calls the body on a vector of indices, with a mask for any past the end."""
-    ramp = Ramp(code, first)
-    with code.masked(ramp.value() < length if length % code.width else None):
-        return body(ramp)
+    mask = None
+    if length % code.width:
+        mask = code.vector(range(code.width)) < as_value(code, first * -1 + length)
+    with code.masked(mask):
+        return body(Ramp(code, first))
 
 
 def each(code: Code, shape: Sequence[int], body: Callable[[Index], Any], along: int | None) -> None:
@@ -123,6 +128,18 @@ def _across_lanes(code: Code, total: Value, combine: Callable[[Value, Value], Va
     return total
 
 
+def _in_parts(shape: Sequence[int], axis: int, multiple: int) -> tuple[list[int], list[int]]:
+    """The shape of a few equal parts that cover an axis, and where each starts. They may overlap."""
+    length = shape[axis]
+    part = min(math.ceil(length / (_SUMS_AT_ONCE * multiple)) * multiple, length)
+    starts = [min(start, length - part) for start in range(0, length, part)]
+    return [*shape[:axis], part, *shape[axis + 1 :]], starts
+
+
+def shifted(index: Index, axis: int, by: Any) -> Index:
+    return (*index[:axis], index[axis] + by, *index[axis + 1 :])
+
+
 def reduce(
     code: Code,
     reductions: Sequence[Reduction],
@@ -132,7 +149,44 @@ def reduce(
 ) -> list[Array]:
     """Reduces several arrays of one shape over the same axes, in one pass."""
     kept = [axis for axis in range(len(shape)) if axis not in axes]
-    along = vector_axis(code, shape, contiguous)
+    along, out = vector_axis(code, shape, contiguous), reductions[0].type
+    if out.size <= 1 or math.prod(shape) <= SMALL:
+        along = along if along in axes and math.prod(shape) else None
+        totals = _totals(code, reductions, shape, axes, along)
+        rows = [totals(index) for index in _indices(out.shape)]
+        return [Registers(code, r.type, [row[k] for row in rows]) for k, r in enumerate(reductions)]
+
+    targets = [Stored.new(code, r.type) for r in reductions]
+    # Each addition waits for the one before, so a long sum is taken along with its neighbours.
+    axis, starts = max(kept, key=shape.__getitem__), [0]
+    if len(reductions) == 1 and math.prod(shape) >= max(_WORTH_PARTS, _LONG_SUM * out.size):
+        shape, starts = _in_parts(shape, axis, code.width if axis == along else 1)
+
+    def part_of(whole: Reduction, start: int) -> Reduction:
+        return whole._replace(term=lambda at: whole.term(shifted(at, axis, start)))
+
+    parts = [part_of(*pair) for pair in itertools.product(reductions, starts)]
+    totals = _totals(code, parts, shape, axes, along)
+
+    def fill(at: Index) -> None:
+        for (target, start), value in zip(
+            itertools.product(targets, starts), totals(at), strict=True
+        ):
+            target.write(shifted(at, kept.index(axis), start), value)
+
+    each(code, [shape[k] for k in kept], fill, kept.index(along) if along in kept else None)
+    return list(targets)
+
+
+def _totals(
+    code: Code,
+    reductions: Sequence[Reduction],
+    shape: Sequence[int],
+    axes: Sequence[int],
+    along: int | None,
+) -> Callable[[Index], list[Value]]:
+    """The function from an index of the results to the element of each."""
+    kept = [axis for axis in range(len(shape)) if axis not in axes]
     identities = [
         code.constant(r.identity, r.type.dtype, code.width if r.type.varies else 1)
         for r in reductions
@@ -178,20 +232,7 @@ def reduce(
         pairs = zip(reductions, totals, strict=True)
         return [_across_lanes(code, code.widen(v, code.width), r.combine) for r, v in pairs]
 
-    out = reductions[0].type
-    if out.size <= 1 or math.prod(shape) <= SMALL:
-        if along in kept or math.prod(shape) == 0:
-            along = None
-        rows = [results(index) for index in _indices(out.shape)]
-        return [Registers(code, r.type, [row[k] for row in rows]) for k, r in enumerate(reductions)]
-    targets = [Stored.new(code, r.type) for r in reductions]
-
-    def fill(index: Index) -> None:
-        for target, value in zip(targets, results(index), strict=True):
-            target.write(index, value)
-
-    each(code, out.shape, fill, kept.index(along) if along in kept else None)
-    return list(targets)
+    return results
 
 
 def clamp(code: Code, position: Any, highest: int) -> Any:

@@ -65,8 +65,8 @@ class Code(Emitter):
         unbound: Buffers that no variable has yet, and that a rule is still using.
     """
 
-    def __init__(self, name: str, declarations: set[str], width: int, across_runs: bool) -> None:
-        super().__init__(name, declarations)
+    def __init__(self, name: str, width: int, across_runs: bool) -> None:
+        super().__init__(name)
         self.width, self.across_runs = width, across_runs
         self.mask: Value | None = None
         self.unbound: list[Buffer] = []

@@ -8,6 +8,8 @@ import hashlib
 import re
 import threading
 import weakref
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -56,10 +58,13 @@ def _forever(thing: Any) -> Any:
 @functools.cache
 def _runtime() -> Shared:
     shared = _forever(Shared(main_thread=threading.main_thread().ident))
-    text = runtime.module(shared)
-    python = {name: getattr(ctypes.pythonapi, name) for name in re.findall(r"@(Py\w+)", text)}
+    texts = list(runtime.write_functions(shared))
+    python = {
+        name: getattr(ctypes.pythonapi, name) for name in re.findall(r"@(Py\w+)", "".join(texts))
+    }
     addresses = {name: ctypes.cast(f, ctypes.c_void_p).value or 0 for name, f in python.items()}
-    address = _forever(host.compile_module(text, addresses, level=0)).get_function_address
+    objects = [host.compile_function(text, 0, host.target()) for text in texts]
+    address = _forever(host.link(objects, addresses)).get_function_address
     library.symbols["jaxstep.may_go_on"] = address("may_go_on")
 
     capsule = jax.ffi.pycapsule
@@ -91,22 +96,27 @@ def count_kernels() -> int:
         return len(_kernels)
 
 
-def load(text: str, threads: int, show: Watcher | None) -> Handle:
+def load(functions: Iterable[str], show: Watcher | None) -> Handle:
     """Compiles a kernel, unless it is loaded already.
 
     Its key is a hash of its text, so a program from JAX's persistent cache finds the right code.
     """
-    digest = hashlib.blake2b(f"{text} {threads} {bool(show)}".encode(), digest_size=8).digest()
-    key = int.from_bytes(digest, signed=True)
+    digest, objects = hashlib.blake2b(bytes([bool(show)]), digest_size=8), []
+    # LLVM works on one function while Python writes the next.
+    with ThreadPoolExecutor(1) as pool:
+        for text in functions:
+            digest.update(text.encode())
+            objects.append(pool.submit(host.compile_function, text, 1, host.target()))
+    key = int.from_bytes(digest.digest(), signed=True)
     with _lock:
         shared = _runtime()
         if key not in _kernels:
-            engine = host.compile_module(text, library.symbols, level=1)
+            engine = host.link([each.result() for each in objects], dict(library.symbols))
             if not _spare_entries:
                 _spare_entries.append(_forever(Entry(next=shared.first)))
                 shared.first = ctypes.addressof(_spare_entries[-1])
             entry, watcher = _spare_entries.pop(), functools.partial(_watch, show)
-            entry.key, entry.threads = key, threads
+            entry.key = key
             entry.watcher, entry.shows_progress = id(watcher), bool(show)
             entry.work = engine.get_function_address("work")
             _kernels[key] = _Kernel(entry, engine, watcher)

@@ -4,7 +4,7 @@ It is machine code too, since a handler in Python would cost more than a small s
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Iterator
 from ctypes import c_double, c_int64, c_void_p
 from typing import Any
 
@@ -31,7 +31,6 @@ class Entry(ctypes.Structure):
         ("key", c_int64),
         ("next", c_void_p),
         ("work", c_void_p),  # What each thread runs, or null once it is freed.
-        ("threads", c_int64),
         ("watcher", c_void_p),  # A Python function.
         ("shows_progress", c_int64),
         ("users", c_int64),  # The executables that may yet call it.
@@ -200,7 +199,7 @@ def _may_go_on(code: Emitter, shared: Value) -> str:
         now = _now(code)
         with code.when(code.get(job, INDEX, Job.looked.offset) + _NANOSECONDS_BETWEEN_LOOKS < now):
             code.put(job, now, Job.looked.offset)
-            call(code, code.literal("@watch", POINTER), None, job, 0)
+            call(code, "watch", None, job, 0)
     _return(code, code.equal(add_atomically(code, job, Job.error, 0), 0))
     return code.text("i1")
 
@@ -211,7 +210,7 @@ def _join(code: Emitter, job: Value, thread: Value) -> None:
         code.put(time, code.binary("sdiv", until, 10**9))
         code.put(time, code.binary("srem", until, 10**9), 8)
         go_on_if(_is_set(code, call(code, "pthread_timedjoin_np", INT, thread, 0, time)))
-        call(code, code.literal("@may_go_on", POINTER), BOOL, job)
+        call(code, "may_go_on", BOOL, job)
 
 
 def _execute(code: Emitter, shared: Value) -> str:
@@ -223,7 +222,7 @@ def _execute(code: Emitter, shared: Value) -> str:
     work = code.get(entry, POINTER, Entry.work.offset)
 
     # If a thread cannot be made, the others take its share. Each inherits XLA's rounding mode.
-    count = code.get(entry, INDEX, Entry.threads.offset)
+    count = code.cast("ptrtoint", call(code, work, POINTER, 0), INDEX)
     threads = code.effect(f"alloca i64, {count}", POINTER)
 
     def start(k: Value, _: Any) -> None:
@@ -239,7 +238,7 @@ def _execute(code: Emitter, shared: Value) -> str:
     code.fold((0, count, 1), start)
     call(code, work, POINTER, job)
     code.fold((0, count, 1), join)
-    call(code, code.literal("@watch", POINTER), None, job, 1)
+    call(code, "watch", None, job, 1)
     error = code.get(job, INDEX, Job.error.offset)
     for kind, message in (_CANCELLED, "interrupted."), (_RESOURCE_EXHAUSTED, "out of memory."):
         with code.when(code.equal(error, kind)):
@@ -252,12 +251,9 @@ def report_no_memory(code: Emitter, job: Value) -> None:
     code.put(job, code.constant(_RESOURCE_EXHAUSTED, INDEX), Job.error.offset)
 
 
-def module(shared: Shared) -> str:
-    declarations: set[str] = set()
-    functions: list[Callable[..., str]] = [_instantiate, _release, _watch, _may_go_on, _execute]
-    texts = []
-    for write in functions:
-        code = Emitter(write.__name__.strip("_"), declarations)
-        address = f"inttoptr (i64 {ctypes.addressof(shared)} to ptr)"
-        texts.append(write(code, code.literal(address, POINTER)))
-    return "\n".join([*texts, *sorted(declarations)])
+def write_functions(shared: Shared) -> Iterator[str]:
+    for write in _instantiate, _release, _watch, _may_go_on, _execute:
+        code = Emitter(write.__name__.strip("_"))
+        yield write(
+            code, code.literal(f"inttoptr (i64 {ctypes.addressof(shared)} to ptr)", POINTER)
+        )

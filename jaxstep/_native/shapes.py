@@ -40,10 +40,6 @@ def reusable(array: Array) -> Array:
     return loops.computed(array) if array.cost > CHEAP else array
 
 
-def _with(index: Index, axis: int, position: Any) -> Index:
-    return (*index[:axis], position, *index[axis + 1 :])
-
-
 @rule
 def iota(code: Code, out: Type, dimension: int, **_: Any) -> Element:
     return lambda at: elementwise.convert_element_type(
@@ -116,13 +112,13 @@ def concatenate(code: Code, out: Type, *parts: Array, dimension: int) -> Array |
 
     def element(at: Index) -> Value:
         part, start = [piece for piece in pieces if piece[1] <= at[dimension]][-1]
-        return part[_with(at, dimension, at[dimension] - start)]
+        return part[loops.shifted(at, dimension, -start)]
 
     if out.size <= loops.SMALL:
         return element
     joined = Stored.new(code, out)
     for part, start in pieces:
-        loops.write(joined, part, lambda at, by=start: _with(at, dimension, at[dimension] + by))  # type: ignore[misc]
+        loops.write(joined, part, functools.partial(loops.shifted, axis=dimension, by=start))
     return joined
 
 

@@ -1,24 +1,26 @@
 """Writes what each thread does: take some runs, and see them through their stages.
 
-Where runs share a vector, a thread takes a few hundred, and keeps their states in records. It then
-sweeps them stage by stage. A run that leaves the stage goes back to its record and the next takes
-its lane, so the lanes stay full of runs that need the same work.
+Where runs share a vector, a thread takes a few hundred, in groups of one vector each, and sweeps
+the groups stage by stage. When a run leaves the stage, it changes places with one from a later
+group that is waiting for it. So the lanes stay full of runs that need the same work.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxstep._native import elementwise, host, runtime
 from jaxstep._native.emitter import BOOL, INDEX, INT, POINTER, Value
-from jaxstep._native.kernel import Batch, Frame, Region, write_functions
+from jaxstep._native.kernel import Batch, Plan, Region, write_functions
 from jaxstep._native.machine import Program
-from jaxstep._native.memory import ALIGNMENT, Code, aligned
+from jaxstep._native.memory import ALIGNMENT, Code
 from jaxstep._native.runtime import Job, add_atomically, call
 
-# Lanes fall idle only at the end of a sweep, so with this many runs to each the loss is slight.
-_RUNS_TO_A_LANE = 32
+# Lanes fall idle only at the end of a sweep. The loss is slight with the most groups, and they are
+# fewer only to stay within about a core's cache.
+_FEWEST_GROUPS, _MOST_GROUPS, _CACHE = 4, 32, 2**19
 # Threads are added only while all their memory stays below this many bytes.
 _WORKING_MEMORY = 2**30
 # A look at the clock costs about a twentieth of the least step.
@@ -40,37 +42,38 @@ class _Cell:
 
 
 class _Worker:
-    def __init__(self, frame: Frame, phases: dict[str, range], declarations: set[str]) -> None:
-        self.frame, self.phases, self.count = frame, phases, frame.batch.count
-        self.code = code = Code("work", declarations, 1, False)
-        self.job = code.parameter(POINTER)
-
-        regions = frame.state_regions
-        self.record_size = aligned(sum(r.count * r.itemsize for r in regions)) * frame.across_runs
-        most = frame.lanes * _RUNS_TO_A_LANE if frame.across_runs else 1
-        fitting = _WORKING_MEMORY // (frame.size + most * self.record_size)
-        self.threads = max(min(host.count_cores(), fitting, math.ceil(self.count / frame.lanes)), 1)
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.code, runs = plan, Code("work", 1, False), plan.batch.runs
+        self.job = self.code.parameter(POINTER)
+        most = int(np.clip(_CACHE // plan.group.size, _FEWEST_GROUPS, _MOST_GROUPS))
+        most, groups = most if plan.across_runs else 1, math.ceil(runs / plan.lanes)
+        fitting = _WORKING_MEMORY // (plan.frame_size + most * plan.group.size)
+        self.threads = max(min(host.count_cores(), fitting, groups), 1)
         # Each thread gets the same number of equal shares.
-        shares = self.threads * math.ceil(self.count / (self.threads * most))
-        self.share = math.ceil(self.count / shares)
+        shares = self.threads * math.ceil(groups / (self.threads * most))
+        self.groups = math.ceil(groups / shares)
 
     def write(self) -> str:
-        code, frame, job = self.code, self.frame, self.job
-        size = frame.size + self.share * self.record_size
+        """`work(job)`. Called with no job, it returns the number of threads to run it on."""
+        code, plan, job, null = self.code, self.plan, self.job, self.code.literal("null", POINTER)
+        with code.when(code.equal(job, null)):
+            code.line(f"ret ptr inttoptr (i64 {self.threads} to ptr)")
+        size = plan.frame_size + self.groups * plan.group.size
         self.memory = call(code, "malloc", POINTER, size + ALIGNMENT)
-        with code.when(code.equal(self.memory, code.literal("null", POINTER))):
+        with code.when(code.equal(self.memory, null)):
             runtime.report_no_memory(code, job)
             code.line("ret ptr null")
         address = code.cast("ptrtoint", self.memory, INDEX) + ALIGNMENT
-        self.base = code.cast("inttoptr", address & code.constant(-ALIGNMENT, INDEX), POINTER)
+        self.frame = code.cast("inttoptr", address & code.constant(-ALIGNMENT, INDEX), POINTER)
         self.steps = _Cell(code, 0)
-        if frame.across_runs:
-            call(code, "memset", POINTER, self.base, code.constant(0, INT), frame.reserved)
-        self._point_at(None)
+        self._point_at_arrays(runtime.ARGUMENTS, 0, len(plan.inputs))
+        self._point_at_arrays(runtime.RESULTS, len(plan.inputs), len(plan.outputs))
         with code.repeat() as go_on_if:
-            first = add_atomically(code, job, Job.taken, self.share)
-            go_on_if(first < self.count)
-            self._in_lanes(first) if frame.across_runs else self._alone(first)
+            first = add_atomically(code, job, Job.taken, self.groups * plan.lanes)
+            go_on_if(first < plan.batch.runs)
+            count = code.intrinsic("smin", first * -1 + plan.batch.runs, self.groups * plan.lanes)
+            self._in_lanes(first, count) if plan.across_runs else self._alone(first)
+            add_atomically(code, job, Job.done, count)
         self._leave()
         return code.text("ptr")
 
@@ -78,47 +81,50 @@ class _Worker:
         call(self.code, "free", None, self.memory)
         self.code.line("ret ptr null")
 
-    def _array(self, number: int | Value, table: int) -> Value:
+    def _array(self, table: int, number: int | Value) -> Value:
         code = self.code
         buffers = code.get(code.get(self.job, POINTER, Job.call.offset), POINTER, table)
         return code.get(code.get(buffers, POINTER, number * 8), POINTER, runtime.BUFFER_DATA)
 
-    def _point_at(self, run: Value | None) -> None:
-        """Fills the frame's table with the whole arrays, or with this run's part of them."""
-        code, frame, count = self.code, self.frame, len(self.frame.inputs)
-        if run is None:
-            for table, start, stop in (
-                (runtime.ARGUMENTS, 0, count),
-                (runtime.RESULTS, count, count + len(frame.outputs)),
-            ):
+    def _point_at_arrays(self, table: int, first: int, count: int) -> None:
+        def point(k: Value, _: Any) -> None:
+            self.code.put(self.frame, self._array(table, k), (k + first) * 8)
 
-                def point(k: Value, _: Any, table: int = table, start: int = start) -> None:
-                    code.put(self.base, self._array(k - start, table), k * 8)
+        if count:
+            self.code.fold((0, count, 1), point)
 
-                if start < stop:
-                    code.fold((start, stop, 1), point)
-            return
-        for k, axes in enumerate(frame.batch.has_axis):
-            if any(axes):
-                code.put(self.base, self._input(k, run), k * 8)
-        for k in range(len(frame.outputs)):
-            code.put(self.base, self._output(k, run), (count + k) * 8)
+    def _inputs(self, run: Value) -> Iterator[tuple[int, Value]]:
+        """The address of each input that is the run's own."""
+        code, (sizes, has_axis) = self.code, self.plan.batch
+        for number, (leaf, has) in enumerate(zip(self.plan.inputs, has_axis, strict=False)):
+            row: Any = run if all(has) else 0
+            for axis in np.flatnonzero(has) if not all(has) else ():
+                position = code.binary("udiv", run, math.prod(sizes[axis + 1 :]))
+                row = row * sizes[axis] + code.binary("urem", position, sizes[axis])
+            if any(has):
+                array = self._array(runtime.ARGUMENTS, number)
+                yield number, code.address(array, row * (leaf.size * leaf.dtype.itemsize))
 
-    def _input(self, number: int, run: Value) -> Value:
-        code, (sizes, has_axis), leaf = self.code, self.frame.batch, self.frame.inputs[number]
-        row: Any = run
-        if not all(has_axis[number]):
-            row = 0
-            for axis, size in enumerate(sizes):
-                if has_axis[number][axis]:
-                    position = code.binary("udiv", run, math.prod(sizes[axis + 1 :]))
-                    row = row * size + code.binary("urem", position, size)
-        array = self._array(number, runtime.ARGUMENTS)
-        return code.address(array, row * (leaf.size * leaf.dtype.itemsize))
+    def _outputs(self, run: Value) -> Iterator[tuple[int, Value]]:
+        for number, leaf in enumerate(self.plan.outputs):
+            array = self._array(runtime.RESULTS, number)
+            yield number, self.code.address(array, run * (leaf.size * leaf.dtype.itemsize))
 
-    def _output(self, number: int, run: Value) -> Value:
-        leaf, array = self.frame.outputs[number], self._array(number, runtime.RESULTS)
-        return self.code.address(array, run * (leaf.size * leaf.dtype.itemsize))
+    def _group(self, number: int | Value) -> Value:
+        return self.code.address(self.frame, number * self.plan.group.size + self.plan.frame_size)
+
+    def _call(self, function: str, group: Value, lanes: int | Value) -> None:
+        call(self.code, function, None, self.frame, group, lanes)
+
+    def _waiting(self, group: Value, steps: range) -> Value:
+        """The bits of the lanes whose runs are at one of these steps."""
+        code, plan = self.code, self.plan
+        pointer = code.address(group, plan.group.places["state", 0].start)
+        kind = code.literal("", INT, plan.lanes).type
+        phases = code.effect(f"load {kind}, {pointer}, align 4", INT, plan.lanes)
+        mask = code.binary("icmp ult", phases - steps.start, len(steps), BOOL)
+        bits = code.effect(f"bitcast {mask} to i{plan.lanes}", INDEX)
+        return code.effect(f"zext i{plan.lanes} {bits.name} to i64", INDEX)
 
     def _look_up(self) -> None:
         """Now and then lets the runtime show progress, and leaves if it says to."""
@@ -130,146 +136,126 @@ class _Worker:
                 self._leave()
 
     def _publish_figures(self) -> None:
-        code, frame = self.code, self.frame
-        for place, k in enumerate(() if frame.batch.sizes else frame.program.figures):
-            figure = code.get(self.base, frame.state[k].dtype, frame.state_at[k])
+        code, plan = self.code, self.plan
+        for place, k in enumerate(() if plan.batch.sizes else plan.program.figures):
+            figure = code.get(
+                self._group(0), plan.state[k].dtype, plan.group.places["state", k].start
+            )
             figure = elementwise.convert_element_type(code, figure, np.dtype("float64"))
             code.put(self.job, figure, Job.figures.offset + 8 * place)
 
     def _alone(self, run: Value) -> None:
-        code, (start, *stages, finish) = self.code, self.phases
-
-        def take(name: str) -> None:
-            call(code, code.literal(f"@{name}", POINTER), INDEX, self.base, 1)
-
-        if self.frame.batch.sizes:
-            self._point_at(run)
-        take(start)
+        code, plan, group = self.code, self.plan, self._group(0)
+        start, *stages, finish = plan.phases
+        for k, pointer in self._inputs(run):
+            code.put(self.frame, pointer, k * 8)
+        for k, pointer in self._outputs(run) if plan.batch.sizes else ():
+            code.put(self.frame, pointer, (len(plan.inputs) + k) * 8)
+        self._call(start, group, 1)
         with code.repeat() as go_on_if:
-            phase = code.get(self.base, INT, self.frame.state_at[0])
-            go_on_if(phase < self.phases[finish].start)
+            go_on_if(code.equal(self._waiting(group, plan.phases[finish]), 0))
             for stage in stages:
-                with code.when(
-                    self._is_in(phase, self.phases[stage].start, len(self.phases[stage]))
-                ):
-                    take(stage)
+                with code.when(self._waiting(group, plan.phases[stage]) > 0):
+                    self._call(stage, group, 1)
             self._look_up()
         self._publish_figures()
-        take(finish)
-        add_atomically(code, self.job, Job.done, 1)
+        self._call(finish, group, 1)
 
-    def _is_in(self, phase: Value, first: Any, count: Any) -> Value:
-        return self.code.binary("icmp ult", phase - first, count, BOOL)
+    def _in_lanes(self, first: Value, count: Value) -> None:
+        code, plan, (start, *stages, finish) = self.code, self.plan, self.plan.phases
+        groups = code.binary("udiv", count + (plan.lanes - 1), plan.lanes)
+        run_at, every_lane = plan.group.places["run", 0], 2**plan.lanes - 1
 
-    def _record(self, number: Value) -> Value:
-        return self.code.address(self.base, number * self.record_size + self.frame.size)
+        def begin(number: Value, _: Any) -> None:
+            def load(lane: Value, _: Any) -> None:
+                # Spare lanes repeat the last run, so that every lane has a sound one.
+                run = first + code.intrinsic("smin", number * plan.lanes + lane, count - 1)
+                code.put(self._column(self._group(number), run_at, lane), run)
+                for k, array in self._inputs(run):
+                    region = plan.group.places["input", k]
+                    self._copy(region, self._column(self._group(number), region, lane), array, True)
 
-    def _in_record(self, region: Region) -> int:
-        earlier = self.frame.state_regions[: self.frame.state_regions.index(region)]
-        return sum(r.count * r.itemsize for r in earlier)
+            code.fold((0, plan.lanes, 1), load)
+            self._call(start, self._group(number), every_lane)
 
-    def _phase_of(self, number: Value) -> Value:
-        """The address of a record's phase, which is the first of its 4-byte entries."""
-        (region,) = (r for r in self.frame.state_regions if r.itemsize == INT.itemsize)
-        return self.code.address(self._record(number), self._in_record(region))
+        def end(number: Value, _: Any) -> None:
+            def store(lane: Value, _: Any) -> None:
+                run = code.get(self._column(self._group(number), run_at, lane), INDEX)
+                for k, array in self._outputs(run):
+                    region = plan.frame.places["output", k]
+                    self._copy(region, self._column(self.frame, region, lane), array, False)
 
-    def _in_lanes(self, first: Value) -> None:
-        code, names = self.code, list(self.phases)
-        size = code.intrinsic("smin", first * -1 + self.count, self.share)
-        starting = code.constant(self.phases["start"].start, INT)
-        code.fold((0, size, 1), lambda k, _: code.put(self._phase_of(k), starting))
+            self._call(finish, self._group(number), every_lane)
+            code.fold((0, plan.lanes, 1), store)
 
-        # The sweep is written once, and goes through the functions until every run has ended.
-        turn, is_due = _Cell(code, 0), _Cell(code, 0)
+        code.fold((0, groups, 1), begin)
         with code.repeat() as go_on_if:
-            now = turn.get()
-            go_on_if(now < len(names))
+            before = self.steps.get()
+            for stage in stages:
+                self._sweep(stage, groups)
+            go_on_if(before < self.steps.get())
+        code.fold((0, groups, 1), end)
 
-            def chosen(options: list[Value]) -> Value:
-                result = options[0]
-                for number, option in enumerate(options[1:], 1):
-                    result = code.select(code.equal(now, number), option, result)
-                return result
-
-            function = chosen([code.literal(f"@{name}", POINTER) for name in names])
-            low = chosen([code.constant(steps.start, INT) for steps in self.phases.values()])
-            count = chosen([code.constant(len(steps), INT) for steps in self.phases.values()])
-            is_last = code.equal(now, len(names) - 1)
-            self._sweep(first, size, function, low, count, is_last, is_due)
-            again = code.equal(now, len(names) - 2) & (code.constant(0, INDEX) < is_due.get())
-            turn.set(code.select(again, code.constant(1, INDEX), now + 1))
-            is_due.set(code.select(again, 0, is_due.get()))
-        add_atomically(code, self.job, Job.done, size)
-
-    def _sweep(
-        self,
-        first: Value,
-        size: Value,
-        function: Value,
-        low: Value,
-        count: Value,
-        is_last: Value,
-        is_due: _Cell,
-    ) -> None:
-        code, frame = self.code, self.frame
-        following, busy, owners = _Cell(code, 0), _Cell(code, 0), code.on_stack(8 * frame.lanes)
+    def _sweep(self, stage: str, groups: Value) -> None:
+        code, plan, steps = self.code, self.plan, self.plan.phases[stage]
+        last = _Cell(code, groups - 1)  # No later group has a run that waits.
 
         def lowest(bits: Value) -> Value:
             return code.function("llvm.cttz.i64", INDEX, 1, bits, code.constant(False, BOOL))
 
-        with code.repeat() as go_on_if:
-            with code.repeat() as fill_if:
-                number, lane = following.get(), lowest(code.binary("xor", busy.get(), -1))
-                fill_if((lane < frame.lanes) & (number < size))
-                following.set(number + 1)
-                with code.when(self._is_in(code.get(self._phase_of(number), INT), low, count)):
-                    code.put(owners, number, lane * 8)
-                    busy.set(code.binary("or", busy.get(), code.binary("shl", 1, lane)))
-                    with code.when(code.constant(-1, INT) < low):
-                        self._exchange_state(lane, number, to_lane=True)
-                    for k, region in frame.own_inputs.items():
-                        self._exchange(region, lane, self._input(k, first + number), to_lane=True)
-            go_on_if(code.constant(0, INDEX) < (before := busy.get()))
-            busy.set(staying := call(code, function, INDEX, self.base, before))
-            leaving = _Cell(code, before - staying)
-            with code.repeat() as empty_if:
-                empty_if(code.constant(0, INDEX) < (bits := leaving.get()))
-                leaving.set(bits & (bits - 1))
-                number = code.get(owners, INDEX, (lane := lowest(bits)) * 8)
-                with code.when(is_last):
-                    for k, region in enumerate(frame.own_outputs):
-                        self._exchange(region, lane, self._output(k, first + number), to_lane=False)
-                with code.when(code.equal(is_last, False)):
-                    self._exchange_state(lane, number, to_lane=False)
-                    # A run that goes back to an earlier stage calls for another round.
-                    with code.when(code.get(self._phase_of(number), INT) < low):
-                        is_due.set(1)
-            self._look_up()
+        def work_on(number: Value, _: Any) -> None:
+            group = self._group(number)
+            with code.repeat() as go_on_if:
+                go_on_if(self._waiting(group, steps) > 0)
+                with code.repeat() as fill_if:
+                    idle = lowest(code.binary("xor", self._waiting(group, steps), -1))
+                    fill_if((idle < plan.lanes) & (number < (later := last.get())))
+                    waiting = self._waiting(self._group(later), steps)
+                    last.set(code.select(waiting > 0, later, later - 1))
+                    with code.when(waiting > 0):
+                        self._exchange((group, idle), (self._group(later), lowest(waiting)))
+                self._call(stage, group, self._waiting(group, steps))
+                self._look_up()
 
-    def _exchange_state(self, lane: Value, number: Value, to_lane: bool) -> None:
-        for region in self.frame.state_regions:
-            place = self.code.address(self._record(number), self._in_record(region))
-            self._exchange(region, lane, place, to_lane)
+        code.fold((0, groups, 1), work_on, hoists=False)
 
-    def _exchange(self, region: Region, lane: Value, array: Value, to_lane: bool) -> None:
+    def _column(self, base: Value, region: Region, lane: Value) -> Value:
+        return self.code.address(base, lane * region.itemsize + region.start)
+
+    def _each_entry(self, region: Region, body: Any) -> None:
+        dtype = np.dtype(f"uint{8 * region.itemsize}")
+        if region.entries == 1:
+            body(0, dtype)
+        elif region.entries:
+            self.code.fold((0, region.entries, 1), lambda k, _: body(k, dtype))
+
+    def _copy(self, region: Region, column: Value, array: Value, to_lane: bool) -> None:
         """Copies between one lane of a region and a plain array."""
-        code, dtype, lanes = self.code, np.dtype(f"uint{8 * region.itemsize}"), self.frame.lanes
-        column = code.address(code.address(self.base, region.start), lane, dtype)
+        code, lanes = self.code, self.plan.lanes
 
-        def copy(k: Any, _: Any = None) -> None:
+        def copy(k: Any, dtype: np.dtype) -> None:
             ends = code.address(column, k * lanes, dtype), code.address(array, k, dtype)
             code.put(ends[not to_lane], code.get(ends[to_lane], dtype))
 
-        if region.count == 1:
-            copy(0)
-        elif region.count:
-            code.fold((0, region.count, 1), copy)
+        self._each_entry(region, copy)
+
+    def _exchange(self, *places: tuple[Value, Value]) -> None:
+        """Has the runs in two lanes, each of some group, change places."""
+        code, lanes = self.code, self.plan.lanes
+        for region in self.plan.group.regions:
+            columns = [self._column(group, region, lane) for group, lane in places]
+
+            def swap(k: Any, dtype: np.dtype, columns: list[Value] = columns) -> None:
+                a, b = (code.address(column, k * lanes, dtype) for column in columns)
+                from_a, from_b = code.get(a, dtype), code.get(b, dtype)
+                code.put(a, from_b)
+                code.put(b, from_a)
+
+            self._each_entry(region, swap)
 
 
-def write_module(program: Program, batch: Batch) -> tuple[str, int]:
-    """The text of a kernel, and the number of threads to run it on."""
-    frame, declarations = Frame(program, batch), set[str]()
-    texts, phases = write_functions(frame, declarations)
-    worker = _Worker(frame, phases, declarations)
-    texts.append(worker.write())
-    return "\n".join([*texts, *sorted(declarations)]), worker.threads
+def write_kernel(program: Program, batch: Batch) -> Iterator[str]:
+    """The text of each function."""
+    plan = Plan(program, batch)
+    yield from write_functions(plan)
+    yield _Worker(plan).write()
