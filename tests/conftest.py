@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxstep._native import host
+
 # Seeded, and without deadlines, since an example may have to compile.
 settings.register_profile(
     "jaxstep",
@@ -27,6 +29,23 @@ if jax.__version_info__ < (0, 11):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])
+def compiler(request, monkeypatch):
+    """Makes each compiler the default in turn, with optimisation on, as users have it."""
+    if request.param == "native" and host.obstacle():
+        pytest.skip(host.obstacle())
+    monkeypatch.setenv("JAXSTEP_COMPILER", request.param)
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield request.param
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def nnx():
+    """It imports private names from JAX, and flax 0.12.12 fails to find one in JAX 0.12.2."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from jaxstep import Status, methods, solve
 
+pytestmark = pytest.mark.usefixtures("compiler")
+
 SIZE = 4
 
 

@@ -12,6 +12,8 @@ import scipy.special
 import jaxstep
 from jaxstep import Status, solve
 
+pytestmark = pytest.mark.usefixtures("compiler")
+
 # One of each kind of search: by slopes, by values alone, and none.
 METHODS = ["auto", "lbfgs", "cg_hager_zhang", "spg2", "adaptive_gradient"]
 every_kind = pytest.mark.parametrize("method", METHODS)

@@ -1,7 +1,7 @@
 """Every preset, and the rules without a search, on a batch of easy and hard problems.
 
 One objective holds them all, so that each method compiles once for each dtype. Its variables are a
-pytree with a complex leaf, and the batch mixes ordinary, optimal and NaN starts.
+pytree, with a complex leaf under XLA, and the batch mixes ordinary, optimal and NaN starts.
 """
 
 from typing import NamedTuple
@@ -126,10 +126,11 @@ TOO_SLOW = {
 
 
 def flat(tree):
-    return jnp.concatenate([tree["w"].ravel(), jnp.stack([tree["z"].real, tree["z"].imag])])
+    z = tree["z"]
+    return jnp.concatenate([tree["w"].ravel(), jnp.stack([z.real, z.imag]) if not z.ndim else z])
 
 
-def solve_all(method, cases, x64):
+def solve_all(method, cases, x64, compiler):
     """Solves each case from its starts in one batch, and returns the results by case."""
     rows = [
         (name, case._replace(starts=start))
@@ -149,7 +150,7 @@ def solve_all(method, cases, x64):
         x = case.starts
         result = jaxstep.solve(
             f,
-            {"w": x[:3, None], "z": jax.lax.complex(x[3], x[4])},
+            {"w": x[:3, None], "z": jax.lax.complex(x[3], x[4]) if compiler == "xla" else x[3:]},
             method,
             has_aux=True,
             gtol=case.gtol if x64 else None,
@@ -210,8 +211,8 @@ def check_failures(results):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
-def test_in_float32_with_default_tolerances(name):
-    results = solve_all(METHODS[name], FLOAT32, x64=False)
+def test_in_float32_with_default_tolerances(name, compiler):
+    results = solve_all(METHODS[name], FLOAT32, x64=False, compiler=compiler)
     check_solved(name, results, x64=False)
     check_failures(results)
 
@@ -227,8 +228,8 @@ def test_in_float32_with_default_tolerances(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
-def test_in_float64_with_a_tolerance(name):
-    results = solve_all(METHODS[name], FLOAT64, x64=True)
+def test_in_float64_with_a_tolerance(name, compiler):
+    results = solve_all(METHODS[name], FLOAT64, x64=True, compiler=compiler)
     check_solved(name, results, x64=True)
     check_failures(results)
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from numpyro.infer.util import initialize_model
 
 import jaxstep
@@ -129,8 +129,7 @@ def test_a_state_keeps_its_settings_through_flax_pickle_and_tree_maps():
         assert copy.x["power"] == 2
 
 
-@pytest.mark.slow
-def test_a_flax_nnx_model():
+def test_a_flax_nnx_model(nnx):
     def misfit(parameters, graph, rest):
         return jnp.mean((nnx.merge(graph, parameters, rest)(INPUTS) - INPUTS**2) ** 2)
 
@@ -146,8 +145,7 @@ def test_a_flax_nnx_model():
     np.testing.assert_allclose(model(INPUTS), INPUTS**2, atol=0.05)
 
 
-@pytest.mark.slow
-def test_a_flax_nnx_module_as_the_start():
+def test_a_flax_nnx_module_as_the_start(nnx):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     result = jaxstep.solve(lambda m: jnp.sum((m(INPUTS) - 2 * INPUTS - 1) ** 2), model)
     assert result.success

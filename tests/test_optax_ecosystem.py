@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
 from optax_loops import bowl, start, train, update
 
@@ -37,7 +37,7 @@ def test_flax_train_state_takes_a_method_that_needs_gradients_alone():
     np.testing.assert_allclose(state.params["params"]["kernel"], WEIGHTS, atol=1e-4)
 
 
-def test_nnx_optimizer_forwards_the_keywords():
+def test_nnx_optimizer_forwards_the_keywords(nnx):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimiser = nnx.Optimizer(model, jaxstep.as_optax("lbfgs"), wrt=nnx.Param)
 

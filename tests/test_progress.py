@@ -40,21 +40,21 @@ def figures(frame):
 
 
 @pytest.mark.parametrize("max_iterations", [0, 2, 100])
-def test_the_bar_ends_on_the_result(bars, max_iterations):
+def test_the_bar_ends_on_the_result(bars, compiler, max_iterations):
     result = solve(STARTS[0], max_iterations=max_iterations)
     (frames,) = bars()
     expected = (result.iterations, result.value, np.abs(result.grad).max())
     np.testing.assert_allclose(figures(frames[-1]), expected, rtol=1e-5)
 
 
-def test_a_start_that_is_not_finite_closes_the_bar(bars):
+def test_a_start_that_is_not_finite_closes_the_bar(bars, compiler):
     solve(np.full(2, np.nan, np.float32))
     (frames,) = bars()
     assert figures(frames[-1])[0] == 0
 
 
 @pytest.mark.slow
-def test_inside_jit_each_run_has_a_bar_and_the_result_is_unchanged(bars):
+def test_inside_jit_each_run_has_a_bar_and_the_result_is_unchanged(bars, compiler):
     compiled = jax.jit(solve).lower(STARTS[0]).compile()
     assert bars() == []
     results = [jax.block_until_ready(compiled(x0)) for x0 in STARTS[:2]]
@@ -67,7 +67,7 @@ def test_inside_jit_each_run_has_a_bar_and_the_result_is_unchanged(bars):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lanes", [1, 4])
+@pytest.mark.parametrize("lanes", [None, 1, 4])
 def test_a_batch_has_one_bar_that_counts_finished_starts(bars, lanes):
     results = jax.vmap(jax.vmap(lambda x0: solve(x0, lanes=lanes)))(STARTS.reshape(3, 4, 2))
     (frames,) = bars()
@@ -78,7 +78,7 @@ def test_a_batch_has_one_bar_that_counts_finished_starts(bars, lanes):
 
 
 @pytest.mark.slow
-def test_under_grad_there_is_one_bar(bars):
+def test_under_grad_there_is_one_bar(bars, compiler):
     slope = jax.jit(jax.grad(lambda centre: solve(STARTS[0], centre).x.sum()))(1.0)
     np.testing.assert_allclose(slope, 2, rtol=1e-4)
     assert len(bars()) == 1
@@ -91,9 +91,9 @@ def test_under_grad_there_is_one_bar(bars):
         lambda run: lambda x0: jax.vmap(run)(x0 + STARTS),
     ],
 )
-def test_only_a_program_with_progress_holds_a_callback(transform):
+def test_only_an_xla_program_with_progress_holds_a_callback(transform):
     def program(progress):
-        run = transform(lambda x0: solve(x0, progress=progress))
+        run = transform(lambda x0: solve(x0, progress=progress, compiler="xla"))
         return jax.jit(run).lower(STARTS[0]).as_text()
 
     assert "callback" in program(True)
@@ -107,7 +107,9 @@ def shallow(x):
 @pytest.mark.parametrize(
     ("seconds_per_iteration", "fewest", "most"), [(1e-4, 18, 26), (1e-7, 2, 8), (0.5, 202, 202)]
 )
-def test_calls_to_the_host_are_ten_a_second(bars, monkeypatch, seconds_per_iteration, fewest, most):
+def test_xlas_calls_to_the_host_are_ten_a_second(
+    bars, monkeypatch, seconds_per_iteration, fewest, most
+):
     """The clock is simulated. The start and the result add a call each to the iterations'."""
     counts = [-1]  # Evaluating the start takes as long as an iteration.
     show = _progress._Display.show
@@ -121,7 +123,8 @@ def test_calls_to_the_host_are_ten_a_second(bars, monkeypatch, seconds_per_itera
     monkeypatch.setattr(_progress._Display, "show", counted)
     iterations = 200 if seconds_per_iteration > 0.1 else 20_000
     method = jaxstep.methods.lipschitz_known(lipschitz=0.01, safeguard=False)
-    jaxstep.solve(shallow, STARTS[0], method, gtol=0, max_iterations=iterations, progress=True)
+    options = {"gtol": 0, "max_iterations": iterations, "progress": True, "compiler": "xla"}
+    jaxstep.solve(shallow, STARTS[0], method, **options)
     bars()
     assert counts[-1] == iterations
     assert fewest <= len(counts) - 1 <= most

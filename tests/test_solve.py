@@ -135,7 +135,7 @@ def _count(jaxpr, primitive):
 @pytest.mark.parametrize("method", methods.names())
 def test_the_objective_appears_in_a_trial_a_review_a_probe_and_any_rules_hessian(method):
     def run(x0):
-        return solve(lambda x: jnp.sum(jnp.arctan(x) ** 2), x0, method)
+        return solve(lambda x: jnp.sum(jnp.arctan(x) ** 2), x0, method, compiler="xla")
 
     rules = getattr(methods, method)()
     most = 3 + (rules.direction.needs_hessian or rules.stepsize.needs_hessian)

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxstep._api.options import check_settings
 from jaxstep._api.solve import minimise
+from jaxstep._base.control import any_traced
 from jaxstep._base.layout import partition
 from jaxstep._base.result import Result
 from jaxstep._drivers.devices import choose_mesh
 from jaxstep._method import Method
+from jaxstep._native.registry import wait_for
 from jaxstep._tracing.call import Batch
 from jaxstep._tracing.start import Start
 
@@ -157,4 +159,7 @@ def solve_batch(
     axes = _axes_of_arrays(args_axes, args, total)
     arrays = [leaf for leaf in jax.tree.leaves((call.start, args)) if isinstance(leaf, jax.Array)]
     mesh = None if devices is None else choose_mesh(devices, arrays)
-    return call.start.dress(call.run(minimise, batch=Batch(axes, mesh)))
+    results = call.run(minimise, batch=Batch(axes, mesh))
+    if jax.default_backend() == "cpu" and not any_traced(results):
+        wait_for(results)
+    return call.start.dress(results)

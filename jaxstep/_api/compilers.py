@@ -43,7 +43,8 @@ def which_compiler(function: Callable[..., Any], *args: Any, **kwargs: Any) -> l
     leaves, structure = jax.tree.flatten((args, kwargs))
 
     def call(arrays: dict[int, jax.Array]) -> list[jax.Array]:
-        args, kwargs = structure.unflatten(arrays.get(k, leaf) for k, leaf in enumerate(leaves))
+        merged = [arrays.get(k, leaf) for k, leaf in enumerate(leaves)]
+        args, kwargs = jax.tree.unflatten(structure, merged)
         outputs = jax.tree.leaves(function(*args, **kwargs))
         return [output for output in outputs if isinstance(output, jax.Array)]
 

@@ -80,9 +80,11 @@ def obstacle_in(options: Options) -> str | None:
         return "XLA was asked for"
     if options.debugging:
         return f"`jax_{options.debugging}` is on"
+    if options.compiler == "native":
+        return None
     if options.lanes is not None:
         return "`lanes` chooses among XLA's ways to run a batch"
-    if options.compiler == "auto" and jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return f"it runs on {jax.default_backend()}"
     return None
 

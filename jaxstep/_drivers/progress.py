@@ -1,7 +1,8 @@
 """Progress bars, fed from inside the compiled loop.
 
-Under XLA, a call to the host costs as much as hundreds of small iterations. So the host answers each call with
-the number of passes to wait before the next, aiming at a few calls a second.
+Native code calls a `watcher` by the clock. Under XLA, a call to the host costs as much as hundreds
+of small iterations. So the host answers each call with the number of passes to wait before the
+next, aiming at a few calls a second.
 
 `jax.checkpoint` refuses an `io_callback`. So the calls pass as pure, and each feeds the next, up to
 a last one that is for debugging and cannot be dropped.

@@ -91,7 +91,7 @@ def fit(
     output = result.aux
 
     estimate = functools.partial(_estimate_errors, choices, mode)
-    ends = dataclasses.replace(task, method=None), result.x, output, scale, masks
+    ends = task, result.x, output, scale, masks
     if len(objective.modes) < 2:
         ends = jax.lax.stop_gradient(ends)
     covariance, standard_errors = compiled("errors", estimate, obstacle_in(task.options))(*ends)

@@ -83,7 +83,7 @@ def run(work: Work, inputs: Any, obstacle: str | None) -> Any:
     leaves, structure = jax.tree.flatten(inputs)
     batch = Batch((), ((),) * len(leaves))
     outputs = _call.bind(*leaves, work=work, program=program, structure=structure, batch=batch)
-    return program.out_tree.unflatten(outputs)
+    return jax.tree.unflatten(program.out_tree, outputs)
 
 
 def _by_xla(*leaves: Any, work: Work, structure: Any, batch: Batch, **_: Any) -> Any:
@@ -170,7 +170,8 @@ def compiled(name: str, function: Callable[..., Any], obstacle: str | None) -> C
         moved = {k: tangent for k, tangent in pairs if not isinstance(tangent, SymbolicZero)}
 
         def of_moved(some: dict[int, Any]) -> Any:
-            return function(*structure.unflatten(some.get(k, x) for k, x in enumerate(leaves)))
+            merged = [some.get(k, leaf) for k, leaf in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
 
         return jax.jvp(of_moved, ({k: leaves[k] for k in moved},), (moved,))
 

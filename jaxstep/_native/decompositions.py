@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun

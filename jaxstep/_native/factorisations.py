@@ -147,7 +147,7 @@ def qr(
 def _orthogonalise(rows: Array) -> tuple[Array, Array]:
     """Rotates pairs of rows until all are orthogonal. Returns them, and the whole rotation."""
     count, eps = len(rows), jnp.finfo(rows.dtype).eps
-    pairs = np.transpose(np.triu_indices(count, 1)).astype(np.int32)
+    pairs = jnp.asarray(np.transpose(np.triu_indices(count, 1)), jnp.int32)
 
     def rotate(carry: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
         joined, moved = carry

@@ -206,7 +206,7 @@ class Graph:
 
 
 def _live_equations(jaxpr: Any, used: Sequence[bool]) -> list[tuple[Any, list[bool]]]:
-    """Those that the used outputs need or that have effects, each with its results that are used."""
+    """Those that the used outputs need or that have effects, and which results of each are used."""
     live, kept = {id(atom) for atom in itertools.compress(jaxpr.outvars, used)}, []
     for equation in reversed(jaxpr.eqns):
         wanted = [id(variable) in live for variable in equation.outvars]

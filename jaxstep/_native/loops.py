@@ -129,7 +129,7 @@ def _across_lanes(code: Code, total: Value, combine: Callable[[Value, Value], Va
 
 
 def _in_parts(shape: Sequence[int], axis: int, multiple: int) -> tuple[list[int], list[int]]:
-    """The shape of a few equal parts that cover an axis, and where each starts. They may overlap."""
+    """The shape of a few equal parts that cover an axis, perhaps overlapping, and their starts."""
     length = shape[axis]
     part = min(math.ceil(length / (_SUMS_AT_ONCE * multiple)) * multiple, length)
     starts = [min(start, length - part) for start in range(0, length, part)]
@@ -159,7 +159,8 @@ def reduce(
     targets = [Stored.new(code, r.type) for r in reductions]
     # Each addition waits for the one before, so a long sum is taken along with its neighbours.
     axis, starts = max(kept, key=shape.__getitem__), [0]
-    if len(reductions) == 1 and math.prod(shape) >= max(_WORTH_PARTS, _LONG_SUM * out.size):
+    work: int = math.prod(shape)
+    if len(reductions) == 1 and work >= max(_WORTH_PARTS, _LONG_SUM * out.size):
         shape, starts = _in_parts(shape, axis, code.width if axis == along else 1)
 
     def part_of(whole: Reduction, start: int) -> Reduction:

@@ -64,7 +64,7 @@ class Program:
         steps = [step for stage in self.stages for step in stage]
         if len({tuple((v.shape, v.dtype) for v in b.outputs) for b in (self.start, *steps)}) > 1:
             raise TypeError("A step must keep the shapes and dtypes of the state.")
-        places = jax.tree.structure(state).unflatten(range(len(self.start.outputs)))
+        places = jax.tree.unflatten(jax.tree.structure(state), range(len(self.start.outputs)))
         self.figures = jax.tree.leaves(machine.figures(places))
         self.fleeting = jax.tree.leaves(machine.fleeting(places))
 

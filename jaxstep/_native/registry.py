@@ -7,6 +7,7 @@ import functools
 import hashlib
 import re
 import threading
+import time
 import weakref
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -84,6 +85,16 @@ def _watch(show: Watcher | None, address: int, last: int) -> None:
     if show is not None:
         job = Job.from_address(address)
         show(address, job.done, list(job.figures), bool(last))
+
+
+def wait_for(results: Any) -> None:
+    """Waits, and on Ctrl-C stops native code that is running where it cannot hear that itself."""
+    try:
+        jax.block_until_ready(results)
+    except KeyboardInterrupt:
+        if _kernels:
+            _runtime().interrupted = time.time_ns()
+        raise
 
 
 def count_kernels() -> int:

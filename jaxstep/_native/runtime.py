@@ -43,6 +43,7 @@ class Shared(ctypes.Structure):
         ("state_type", c_int64),
         ("main_thread", c_int64),
         ("exiting", c_int64),
+        ("interrupted", c_int64),  # When Python last heard Ctrl-C while it waited for a result.
     )
 
 
@@ -53,6 +54,7 @@ class Job(ctypes.Structure):
         ("call", c_void_p),
         ("entry", c_void_p),
         ("caller", c_int64),
+        ("began", c_int64),
         ("looked", c_int64),
         ("taken", c_int64),
         ("done", c_int64),
@@ -168,6 +170,10 @@ def _watch(code: Emitter, shared: Value) -> str:
     )
     is_main = code.equal(thread, code.get(shared, INDEX, Shared.main_thread.offset))
     shows = _is_set(code, code.get(entry, INDEX, Entry.shows_progress.offset))
+    began = code.get(job, INDEX, Job.began.offset)
+    is_dropped = began < code.get(shared, INDEX, Shared.interrupted.offset)
+    with code.when(is_dropped):
+        code.put(job, code.constant(_CANCELLED, INDEX), Job.error.offset)
     with code.when(_is_set(code, code.get(shared, INDEX, Shared.exiting.offset))):
         code.put(job, code.constant(_CANCELLED, INDEX), Job.error.offset)
         code.line("ret void")
@@ -217,7 +223,8 @@ def _execute(code: Emitter, shared: Value) -> str:
     frame, job = code.parameter(POINTER), code.on_stack(ctypes.sizeof(Job))
     entry = _find(code, frame, shared)
     call(code, "memset", POINTER, job, code.constant(0, INT), ctypes.sizeof(Job))
-    for k, field in enumerate((frame, entry, call(code, "pthread_self", INDEX), _now(code))):
+    now = _now(code)
+    for k, field in enumerate((frame, entry, call(code, "pthread_self", INDEX), now, now)):
         code.put(job, field, 8 * k)
     work = code.get(entry, POINTER, Entry.work.offset)
 

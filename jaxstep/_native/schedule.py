@@ -36,7 +36,8 @@ def _steps(nodes: Sequence[Node]) -> list[list[Node]]:
     steps: list[list[Node]] = []
     # A node's level counts the long reductions that must run, one after another, before it.
     levels: dict[Variable, int] = {}
-    ordinary, sums = collections.defaultdict(list), collections.defaultdict(dict)
+    ordinary: dict[int, list[list[Node]]] = collections.defaultdict(list)
+    sums: dict[int, dict[tuple, list[Node]]] = collections.defaultdict(dict)
     for node in nodes:
         level = max((levels.get(operand, 0) for operand in node.operands), default=0)
         if _is_long_reduction(node):

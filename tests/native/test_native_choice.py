@@ -71,22 +71,26 @@ def test_a_users_own_rule_is_native():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    ("f", "options", "reason"),
+    ("f", "reason"),
     [
-        (printing, {}, "calls back to Python"),
-        (lambda x: bowl(jnp.fft.ifft(jnp.fft.fft(x)).real), {}, "complex64"),
-        (lambda x: bowl(x) + 0 * jnp.linalg.eigvalsh(jnp.diag(x))[0], {}, "no rule for `eigh`"),
-        (with_a_large_product, {}, r"matrices of shapes \(64, 64\)"),
-        (bowl, {"lanes": 2}, "`lanes`"),
+        (printing, "calls back to Python"),
+        (lambda x: bowl(jnp.fft.ifft(jnp.fft.fft(x)).real), "complex64"),
+        (lambda x: bowl(x) + 0 * jnp.linalg.eigvalsh(jnp.diag(x))[0], "no rule for `eigh`"),
+        (with_a_large_product, r"matrices of shapes \(64, 64\)"),
     ],
 )
-def test_an_obstacle_is_named_and_xla_gives_the_answer(f, options, reason):
-    (choice,) = which_compiler(solve, f, X0, **options)
+def test_an_obstacle_is_named_and_xla_gives_the_answer(f, reason):
+    (choice,) = which_compiler(solve, f, X0)
     assert choice.compiler == "xla"
     with pytest.raises(ValueError, match=reason) as raised:
-        solve(f, X0, compiler="native", **options)
+        solve(f, X0, compiler="native")
     assert choice.reason in str(raised.value)
-    np.testing.assert_allclose(solve(f, X0, **options).x, 1, atol=2e-3)
+    np.testing.assert_allclose(solve(f, X0).x, 1, atol=2e-3)
+
+
+def test_lanes_is_a_setting_of_xlas():
+    assert "`lanes`" in which_compiler(solve, bowl, X0, lanes=2)[0].reason
+    assert which_compiler(solve, bowl, X0, lanes=2, compiler="native") == [NATIVE]
 
 
 @pytest.mark.parametrize("mode", ["debug_nans", "debug_infs"])
@@ -113,7 +117,7 @@ def test_an_export_or_another_device_gets_xla_from_the_same_trace():
     starts = np.stack([X0, -X0])
     batch = jax.jit(lambda starts: solve_batch(bowl, starts).x)
     assert "jaxstep_native" in batch.lower(starts).as_text()
-    assert "custom_call" not in batch.trace(starts).lower(lowering_platforms=["cuda"]).as_text()
+    assert "custom_call" not in batch.trace(starts).lower(lowering_platforms=("cuda",)).as_text()
     exported = jax.export.export(batch)(starts)
     np.testing.assert_allclose(exported.call(starts), batch(starts), atol=2e-3)
     with pytest.raises(ValueError, match="being exported"):

@@ -82,7 +82,9 @@ def test_data_far_larger_than_a_stack(runs):
         return jnp.sum(centred[::-1] * centred)
 
     data = np.broadcast_to(np.tile(np.float32([1, 9]), 2**21), (*runs, 2**22))
-    np.testing.assert_array_equal(jnp.vectorize(jax.jit(natively(function)), signature="(n)->()")(data), -(2**22))
+    np.testing.assert_array_equal(
+        jnp.vectorize(jax.jit(natively(function)), signature="(n)->()")(data), -(2**22)
+    )
 
 
 @pytest.mark.slow
@@ -108,7 +110,7 @@ def test_no_access_strays_past_the_end_of_an_array():
 
         a, i = np.ones((16, 21), "float32"), np.arange(-8, 8, dtype="int32") * 9999
         for axes in None, (None, 0):
-            both = [f if axes is None else jax.vmap(f, axes) for f in (natively(function), function)]
+            both = [jax.vmap(f, axes) if axes else f for f in (natively(function), function)]
             found, expected = (jax.jit(f)(guarded(a), guarded(i)) for f in both)
             assert all(map(np.array_equal, found, expected))
     """
@@ -154,6 +156,8 @@ def test_the_persistent_cache_pairs_each_program_with_its_own_code(tmp_path):
     [
         "jaxstep.solve(f, starts[0], **endless)",
         "jaxstep.solve_batch(f, starts, **endless)",
+        # With more than a little to do beside the solve, XLA runs it on a thread of its own.
+        "jaxstep.solve_batch(f, starts, frozen=np.arange(150) < 3, **endless)",
         "jax.jit(jax.vmap(lambda x: jaxstep.solve(f, jnp.sin(x), **endless)))(starts)",
     ],
 )
@@ -162,7 +166,7 @@ def test_ctrl_c_ends_a_solve_and_frees_the_cores(call):
         import os, signal, threading, time
 
         def f(x):
-            return jnp.sum(x)
+            return jnp.sum(x**2)
 
         def interrupt_once_it_runs():
             while not compiled:
@@ -170,8 +174,8 @@ def test_ctrl_c_ends_a_solve_and_frees_the_cores(call):
             time.sleep(2)
             os.kill(os.getpid(), signal.SIGINT)
 
-        # At this pace the value falls for as long as the budget lasts, which is hours in a batch.
-        crawl = jaxstep.Method(jaxstep.directions.steepest(), jaxstep.stepsizes.constant(1e-3), None)
+        # At this pace one run takes minutes, and a batch takes hours.
+        crawl = jaxstep.methods.lipschitz_known(lipschitz=1e9, safeguard=False)
         endless = dict(method=crawl, gtol=0.0, max_iterations=2**31 - 1, compiler="native")
         jax.config.update("jax_enable_x64", True)
         starts, compiled = jnp.ones((999, 150)), []
