@@ -30,6 +30,7 @@ nav:
       - optax: optax.md
       - Stepping by hand: stepping.md
       - Checkpoints: checkpoints.md
+      - Native code and XLA: compilers.md
       - Devices and memory: devices.md
       - Complementarity: complementarity.md
   - Reference:

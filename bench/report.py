@@ -33,7 +33,16 @@ def print_machine() -> None:
     lines = info.read_text().splitlines() if info.exists() else []
     models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    packages = ("jaxstep", "jax", "optax", "jaxopt", "optimistix", "scipy", "pycgdescent")
+    packages = (
+        "jaxstep",
+        "jax",
+        "llvmlite",
+        "optax",
+        "jaxopt",
+        "optimistix",
+        "scipy",
+        "pycgdescent",
+    )
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(f"{next(models, platform.machine())}, {cores} core(s), backend {jax.default_backend()}.")
     print(f"Python {platform.python_version()}, {versions}.")

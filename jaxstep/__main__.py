@@ -1,6 +1,7 @@
 """Solves a built-in problem with several presets, and then from many starts.
 
-Unless a problem is named, it ends by fitting one of NIST's data sets in the units that it came in.
+Unless a problem is named, it ends by fitting one of NIST's data sets in the units that it came in,
+and then by fitting many resamplings of it at once.
 """
 
 import argparse
@@ -9,7 +10,17 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxstep import Result, Status, best, methods, problems, solve, solve_batch
+from jaxstep import (
+    Result,
+    Status,
+    best,
+    least_squares,
+    methods,
+    problems,
+    solve,
+    solve_batch,
+    which_compiler,
+)
 from jaxstep._base.checks import check_choice, check_memory
 
 _PROBLEM = "extended_rosenbrock"
@@ -36,7 +47,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="METHOD",
         help="default: auto cg_hager_zhang dai_yuan_cubic",
     )
-    add("--starts", type=int, default=1000, help="for the first method, or 0; default: %(default)s")
+    add(
+        "--starts",
+        type=int,
+        default=1000,
+        help="the size of each batch, or 0; default: %(default)s",
+    )
     add("--fit", metavar="DATA_SET", help=f"fitted by the first method; default: {_FIT}")
     add("--float64", action="store_true", help="work in float64, not float32")
     return parser
@@ -51,7 +67,9 @@ def _row(name: str, result: Result) -> str:
 
 def _report(problem: problems.Problem, names: Sequence[str], starts: int) -> None:
     known = "" if problem.minimum is None else f", known minimum {problem.minimum:g}"
-    print(f"{problem.name}: {problem.n} variables, {jax.numpy.result_type(float)}{known}\n")
+    print(f"{problem.name}: {problem.n} variables, {jax.numpy.result_type(float)}{known}")
+    (choice,) = which_compiler(solve, problem.f, problem.x0, names[0])
+    print(f"Compiler: {choice.compiler}{f', because {choice.reason}' if choice.reason else ''}\n")
     print(f"{'method':<24}{'iterations':>11}{'evaluations':>13}{'value':>13}  max|grad|  status")
     for name in names:
         print(_row(name, solve(problem.f, problem.x0, name)), flush=True)
@@ -81,6 +99,19 @@ def _report_fit(fit: problems.NistFit, method: str, starts: int) -> None:
         print(f"{label:<16}" + "".join(f"{float(number):>15.6g}" for number in numbers))
 
 
+def _report_bootstrap(fit: problems.NistFit, count: int) -> None:
+    """Fits the data again many times, each with the residuals dealt out afresh."""
+    x, misses = jax.numpy.asarray(fit.x), np.asarray(fit.residuals(fit.certified))
+    # The residuals of a fit are smaller than the errors, by the share that it has absorbed.
+    errors = (misses - misses.mean()) * np.sqrt(misses.size / (misses.size - fit.certified.size))
+    samples = fit.y + misses + np.random.default_rng(0).choice(errors, (count, misses.size))
+    fits = jax.vmap(lambda y: least_squares(lambda b: fit.model(b, x) - y, fit.certified))(samples)
+    print(f"\n{count} bootstrap fits by least_squares: {np.sum(fits.success)} converged")
+    print(f"\n{'standard error':<16}{'bootstrap':>15}{'certified':>15}")
+    for i, pair in enumerate(zip(np.std(fits.x, axis=0), fit.standard_errors, strict=True)):
+        print(f"{f'b{i + 1}':<16}" + "".join(f"{float(number):>15.3g}" for number in pair))
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the command line."""
     parser = _parser()
@@ -98,6 +129,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             _report(problem, options.methods, options.starts)
             if options.fit or not named:
                 _report_fit(fit, options.methods[0], options.starts)
+            if options.starts > 1 and (options.fit or not named):
+                _report_bootstrap(fit, options.starts)
     except ValueError as error:
         parser.error(str(error))
 

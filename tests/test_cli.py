@@ -3,6 +3,7 @@ import pytest
 
 import jaxstep
 from jaxstep.__main__ import main
+from jaxstep._native import host
 
 
 def run(arguments):
@@ -14,10 +15,11 @@ def test_the_options_choose_the_work_and_the_table_reports_it(capsys):
     run("--problem strictly_convex_2 --size 4 --methods spg2 abb --starts 5 --float64")
     lines = capsys.readouterr().out.splitlines()
     assert lines[0] == "strictly_convex_2: 4 variables, float64, known minimum 1"
+    assert lines[1] == "Compiler: native" or host.obstacle() in lines[1]
     assert not jax.config.jax_enable_x64
 
     problem = jaxstep.problems.get("strictly_convex_2", 4)
-    for name, line in zip(["spg2", "abb"], lines[3:5], strict=True):
+    for name, line in zip(["spg2", "abb"], lines[4:6], strict=True):
         with jax.enable_x64(True):
             result = jaxstep.solve(problem.f, problem.x0, name)
         label, iterations, evaluations, value, _, status = line.split()
@@ -39,10 +41,13 @@ def test_with_no_options_it_ends_with_a_fit_beside_the_certified_answer(capsys, 
     run("")
     lines = capsys.readouterr().out.splitlines()
     assert "NIST's Misra1a: 14 points in their own units, float32" in lines
-    assert lines[-4].split() == ["start", "once", "best", "of", "batch", "certified"]
+    assert lines[-10].split() == ["start", "once", "best", "of", "batch", "certified"]
     fit = jaxstep.problems.nist("Misra1a")
-    for line, certified in zip(lines[-3:], [*fit.certified, fit.sum_of_squares], strict=True):
+    for line, certified in zip(lines[-9:-6], [*fit.certified, fit.sum_of_squares], strict=True):
         assert list(map(float, line.split()[-3:])) == pytest.approx([certified] * 3, rel=1e-3)
+    assert lines[-5] == "1000 bootstrap fits by least_squares: 1000 converged"
+    for line, certified in zip(lines[-2:], fit.standard_errors, strict=True):
+        assert list(map(float, line.split()[1:])) == pytest.approx([certified] * 2, rel=0.1)
 
 
 @pytest.mark.parametrize(

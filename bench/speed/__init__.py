@@ -14,7 +14,17 @@ import jax
 
 from bench import peers
 from bench.report import print_machine, print_table
-from bench.speed import batches, bounded, devices, least_squares, scaling, singles, threads, updates
+from bench.speed import (
+    batches,
+    bounded,
+    devices,
+    first_answer,
+    least_squares,
+    scaling,
+    singles,
+    threads,
+    updates,
+)
 from bench.speed.timing import Settings
 
 PEERS = (*peers.JAX_PEERS, *peers.DENSE_PEERS, "scipy")
@@ -24,6 +34,7 @@ HEADLINE = {
     "threads": threads.every_core,
     "small": singles.small,
     "compile": singles.compilation,
+    "first": first_answer.new_process,
     "large": singles.large,
 }
 ROWS = HEADLINE | {
@@ -33,6 +44,8 @@ ROWS = HEADLINE | {
     "optax": updates.lbfgs,
     "float32": batches.float32,
     "fits": batches.fits,
+    "fresh_batch": batches.fresh_starts,
+    "fresh_small": singles.fresh_small,
     "two_point": singles.two_point,
     "growth": scaling.growth,
     "bandwidth": scaling.bandwidth,
@@ -43,7 +56,7 @@ ROWS = HEADLINE | {
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser("python -m bench speed", description=__doc__)
     add = parser.add_argument
-    add("rows", nargs="*", help=f"`all`, or any of {', '.join(ROWS)} (default: the first six)")
+    add("rows", nargs="*", help=f"`all`, or any of {', '.join(ROWS)} (default: the first seven)")
     add("--peers", nargs="+", choices=["all", *PEERS], help="default: each row's usual ones")
     add("--ours-only", action="store_true", help="leave the peers out")
     add("--only", default="", metavar="TEXT", help="only the problems with this in their names")

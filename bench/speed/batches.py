@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bench import peers
-from bench.speed import costly, limit, workloads
+from bench.speed import costly, fresh, limit, workloads
 from bench.speed.timing import LIMIT, OURS, Called, Entry, Ratios, Settings, Timed, compare
 from bench.speed.workloads import Workload
 
@@ -114,6 +114,10 @@ def race_all(
 
 def starts(settings: Settings) -> Ratios:
     return race_all("starts", workloads.multistart(settings.size(8192)), settings, beside=_in_c)
+
+
+def fresh_starts(settings: Settings) -> Ratios:
+    return race_all("starts of fresh objectives", fresh.multistart(settings.size(8192)), settings)
 
 
 def costly_starts(settings: Settings) -> Ratios:

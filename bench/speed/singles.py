@@ -8,9 +8,10 @@ import numpy as np
 
 from bench import peers
 from bench.report import print_table
-from bench.speed import workloads
+from bench.speed import fresh, workloads
 from bench.speed.timing import OURS, Called, Entry, Ratios, Settings, Timed, compare, time_in_turns
 from bench.speed.workloads import Workload
+from jaxstep._native.host import compile_function
 
 GTOL = 1e-6
 MAX_ITERATIONS = 1000
@@ -39,7 +40,7 @@ def entry(work: Workload, solver: peers.Solver, limit: int = MAX_ITERATIONS) -> 
     return judged(work, run, f"; {(run.temporary_bytes - own) / work.x0.nbytes:.0f} vectors")
 
 
-def small(settings: Settings) -> Ratios:
+def _race_small(title: str, works: list[Workload], settings: Settings) -> Ratios:
     field = peers.JAX_PEERS | peers.DENSE_PEERS
 
     def race(work: Workload) -> dict[str, Entry]:
@@ -50,8 +51,16 @@ def small(settings: Settings) -> Ratios:
             entries |= {name: entry(work, field[name]) for name in sorted(reserves)}
         return entries
 
-    races = ((work.name, race(work)) for work in settings.select(workloads.small()))
-    return compare("One small solve", _LEGEND, races)
+    races = ((work.name, race(work)) for work in settings.select(works))
+    return compare(title, _LEGEND, races)
+
+
+def small(settings: Settings) -> Ratios:
+    return _race_small("One small solve", workloads.small(), settings)
+
+
+def fresh_small(settings: Settings) -> Ratios:
+    return _race_small("One small solve of a fresh objective", fresh.small(), settings)
 
 
 @functools.cache
@@ -103,6 +112,7 @@ def crossover(settings: Settings) -> Ratios:
 def _time_to_compile(work: Workload, solver: peers.Solver) -> float:
     solve = work.solve(solver, GTOL, MAX_ITERATIONS)
     jax.clear_caches()
+    compile_function.cache_clear()
     began = time.perf_counter()
     jax.jit(solve if work.x0.ndim == 1 else work.vmap(solve)).lower(work.x0, *work.args).compile()
     return time.perf_counter() - began
@@ -119,7 +129,7 @@ def compilation(settings: Settings) -> Ratios:
         }
 
     def table(title: str, works: list[Workload]) -> Ratios:
-        legend = "JAX's caches are cleared each time."
+        legend = "JAX's caches and jaxstep's are cleared each time."
         return compare(title, legend, map(race, settings.select(works)))
 
     alone = [*workloads.small()[::3], workloads.large(settings.size(10**6))[3]]

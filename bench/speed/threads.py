@@ -1,35 +1,43 @@
-"""`solve_batch` outside `jit`, where it may use every core, against our own `jit(vmap(solve))`."""
+"""A batch on every core, against the same on one."""
 
-import jax
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-import jaxstep
+from bench import peers
 from bench.speed import workloads
 from bench.speed.singles import GTOL, MAX_ITERATIONS
-from bench.speed.timing import Called, Entry, Ratios, Settings, Timed, compare
+from bench.speed.timing import OURS, Entry, Ratios, Settings, Timed, compare
+
+
+@contextmanager
+def _on_one_core() -> Iterator[None]:
+    """A batch gets a thread for each core that it may use when it is compiled."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def _race(work: workloads.Workload) -> dict[str, Entry]:
-    def solve(x0: jax.Array, *args: jax.Array) -> jaxstep.Result:
-        return jaxstep.solve(work.f, x0, args=args, gtol=GTOL, max_iterations=MAX_ITERATIONS)
+    def batch() -> Timed:
+        return Timed(work.vmap(work.solve(peers.ours, GTOL, MAX_ITERATIONS)), *work.first())
 
-    def solve_batch(x0s: jax.Array, *args: jax.Array) -> jaxstep.Result:
-        return jaxstep.solve_batch(
-            work.f, x0s, args=args, args_axes=0, gtol=GTOL, max_iterations=MAX_ITERATIONS
-        )
-
-    inputs = jax.device_put(work.first())
-    outside, inside = Called(solve_batch, *inputs), Timed(work.vmap(solve), *inputs)
-    same = np.array_equal(outside.output.x, inside.output.x, equal_nan=True)
+    every = batch()
+    with _on_one_core():
+        one = batch()
+    same = np.array_equal(every.output.x, one.output.x, equal_nan=True)
     return {
-        "jaxstep": Entry(outside.turn, f"{work.share_solved(outside.output.x, GTOL):.2%}"),
-        "jit(vmap(solve))": Entry(inside.turn, "the same x" if same else "another x"),
+        OURS: Entry(every.turn, f"{work.share_solved(every.output.x, GTOL):.2%}"),
+        "one core": Entry(one.turn, "the same x" if same else "another x"),
     }
 
 
 def every_core(settings: Settings) -> Ratios:
-    count = settings.size(32_768)
-    works = settings.select(workloads.multistart(count))
-    races = ((work.name, _race(work)) for work in works)
-    title = f"{count:,} starts by `solve_batch` outside `jit`"
-    return compare(title, "The share solved is in brackets.", races)
+    count = settings.size(8192)
+    races = ((work.name, _race(work)) for work in settings.select(workloads.multistart(count)))
+    return compare(f"{count:,} starts on every core", "The share solved is in brackets.", races)

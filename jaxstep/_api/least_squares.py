@@ -107,6 +107,7 @@ def least_squares(
         history: As in `solve`.
         progress: As in `solve`.
         lanes: As in `solve`.
+        compiler: As in `solve`.
 
     Returns:
         A `Fit`: a `Result` that also has `residuals`, `covariance` and `standard_errors`.

@@ -1,6 +1,6 @@
 """Solves with a symmetric matrix that may be singular or indefinite.
 
-Neither solver calls LAPACK, which would keep XLA from compiling a small solve as one kernel.
+Neither solver calls LAPACK, so both run in the lanes of native code.
 """
 
 from collections.abc import Callable

@@ -45,11 +45,13 @@ class Array:
         shifted: Those of them that it may load from at another offset than the element's own.
         cost: About the instructions that a read takes, loads apart.
         depth: The longest chain of formulas that a read goes through.
+        is_fixed: Whether it is the same at every step of every run.
     """
 
     buffers: frozenset[Buffer] = frozenset()
     shifted: frozenset[Buffer] = frozenset()
     cost = depth = 0
+    is_fixed = False
 
     def __init__(self, code: Code, kind: Type) -> None:
         self.code, self.type, self.size = code, kind, kind.size

@@ -135,7 +135,7 @@ class Emitter:
         """An instruction that depends only on its operands, and on this `version` of memory."""
         key = text if version is None else (text, version)
         value = self._known.get(key)
-        if value is None or not value.scope.is_open:
+        if value is None or value.scope not in self.scopes:
             scope = self._floor
             for operand in operands:
                 if operand.scope.depth > scope.depth:

@@ -110,6 +110,8 @@ class Graph:
         return Block(inputs, nodes[::-1], outputs)
 
     def _constant(self, value: Any, aval: Any) -> Variable:
+        if isinstance(value, jax.core.Tracer):
+            raise Obstacle("a rule closes over a traced value")
         variable = Variable.like(aval)
         is_small = variable.size <= SMALL
         variable.constant = np.asarray(value, variable.dtype) if is_small else value

@@ -54,17 +54,17 @@ def target() -> Target:
     return Target(_llvm().get_host_cpu_name(), features.flatten(), *widest)
 
 
-def _machine(level: int) -> Any:
+def _machine(level: int, target: Target) -> Any:
     triple = _llvm().Target.from_default_triple()
-    return triple.create_target_machine(target().cpu, target().features, opt=level, jit=True)
+    return triple.create_target_machine(target.cpu, target.features, opt=level, jit=True)
 
 
 @functools.lru_cache(maxsize=_REMEMBERED_FUNCTIONS)
-def compile_function(text: str, level: int, _: Target) -> bytes:
+def compile_function(text: str, level: int, target: Target) -> bytes:
     """An object file. A batch of another size shares all its functions but one."""
     module = _llvm().parse_assembly(text, _llvm().create_context())
     module.verify()
-    return _machine(level).emit_object(module)
+    return _machine(level, target).emit_object(module)
 
 
 def link(objects: Iterable[bytes], symbols: Mapping[str, int]) -> Any:
@@ -72,7 +72,7 @@ def link(objects: Iterable[bytes], symbols: Mapping[str, int]) -> Any:
     llvm = _llvm()
     for name, address in symbols.items():
         llvm.add_symbol(name, address)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0, target()))
     for each in objects:
         engine.add_object_file(llvm.ObjectFileRef.from_data(each))
     engine.finalize_object()

@@ -9,7 +9,7 @@ from jaxstep._native.arrays import Stored
 from jaxstep._native.emitter import BOOL, INDEX, INT, POINTER
 from jaxstep._native.graph import Block, Variable
 from jaxstep._native.machine import Program
-from jaxstep._native.memory import Buffer, Code, aligned
+from jaxstep._native.memory import READ_ONLY, Buffer, Code, aligned
 from jaxstep._native.translate import Translator
 
 # With a longer array than this in each run, a vector of runs would overflow the cache.
@@ -84,7 +84,8 @@ class Plan:
         pointers = POINTER.itemsize * (len(self.inputs) + len(self.outputs))
         self.group = _Layout(kept, self.lanes)
         self.frame = _Layout(fleeting, self.lanes, aligned(pointers))
-        self.frame_size = self.frame.size  # It grows as the functions are written.
+        # These grow as the functions are written.
+        self.frame_size, self.lasting_size = self.frame.size, 0
 
         self.phases, first = {"start": range(0)}, 0
         for number, steps in enumerate(program.stages):
@@ -100,15 +101,16 @@ class _Function:
         self.code = code = Code(name, plan.width, plan.across_runs)
         self.frame, self.group = (code.parameter(POINTER, "noalias") for _ in range(2))
         bits = code.parameter(INDEX)
-        code.use_frame(self.frame, plan.frame.size)
+        code.use_frame(self.frame, plan.frame.size, plan.lasting_size)
         if plan.across_runs:
             each_bit = code.vector([1 << lane for lane in range(plan.width)], INT)
             code.mask = code.binary("icmp ne", code.cast("trunc", bits, INT) & each_bit, 0, BOOL)
         self.state = [self._array("state", k, leaf) for k, leaf in enumerate(plan.state)]
         inputs = [self._array("input", k, leaf) for k, leaf in enumerate(plan.inputs)]
-        for array in inputs:
-            # With a single user, an array may be updated in place.
-            array.buffer.users = 2
+        own = {k for k, has in enumerate(plan.batch.has_axis) if any(has)}
+        is_repeated = bool(plan.batch.sizes) or name not in ("start", "finish")
+        for k, array in enumerate(inputs):
+            array.buffer.users, array.is_fixed = READ_ONLY, is_repeated and k not in own
         count = len(plan.program.start.inputs)
         self.inputs = inputs[:count]
         constants = zip(plan.program.constants, inputs[count:], strict=True)
@@ -126,6 +128,7 @@ class _Function:
 
     def _text(self) -> str:
         self.plan.frame_size = max(self.plan.frame_size, self.code.frame_size)
+        self.plan.lasting_size = self.code.lasting_size
         self.code.line("ret void")
         return self.code.text()
 

@@ -150,8 +150,9 @@ def reduce(
     """Reduces several arrays of one shape over the same axes, in one pass."""
     kept = [axis for axis in range(len(shape)) if axis not in axes]
     along, out = vector_axis(code, shape, contiguous), reductions[0].type
-    if out.size <= 1 or math.prod(shape) <= SMALL:
-        along = along if along in axes and math.prod(shape) else None
+    work: int = math.prod(shape)
+    if out.size <= 1 or work <= SMALL:
+        along = along if along in axes and work else None
         totals = _totals(code, reductions, shape, axes, along)
         rows = [totals(index) for index in _indices(out.shape)]
         return [Registers(code, r.type, [row[k] for row in rows]) for k, r in enumerate(reductions)]
@@ -159,7 +160,6 @@ def reduce(
     targets = [Stored.new(code, r.type) for r in reductions]
     # Each addition waits for the one before, so a long sum is taken along with its neighbours.
     axis, starts = max(kept, key=shape.__getitem__), [0]
-    work: int = math.prod(shape)
     if len(reductions) == 1 and work >= max(_WORTH_PARTS, _LONG_SUM * out.size):
         shape, starts = _in_parts(shape, axis, code.width if axis == along else 1)
 

@@ -10,6 +10,8 @@ import numpy as np
 from jaxstep._native.emitter import BOOL, BYTE, Emitter, Value, suffix, type_of
 
 ALIGNMENT = 64
+# A buffer with a single user may be updated in place, so one that must not be starts with more.
+READ_ONLY = 2
 
 
 def aligned(size: int) -> int:
@@ -70,11 +72,18 @@ class Code(Emitter):
         self.width, self.across_runs = width, across_runs
         self.mask: Value | None = None
         self.unbound: list[Buffer] = []
-        self.frame_size = 0
         self._taken: list[tuple[int, int, Buffer]] = []
 
-    def use_frame(self, frame: Value, reserved: int) -> None:
-        self._frame, self._reserved, self.frame_size = frame, reserved, reserved
+    def use_frame(self, frame: Value, reserved: int, lasting: int) -> None:
+        """Temporaries go after the `reserved` bytes, and what lasts goes before the frame."""
+        self._frame, self._reserved = frame, reserved
+        self.frame_size, self.lasting_size = reserved, lasting
+
+    def set_aside(self, size: int, dtype: np.dtype) -> Buffer:
+        """Memory that starts as zeros, and that nothing else uses or updates in place."""
+        self.lasting_size += aligned(size * dtype.itemsize)
+        with self.back_in(self.scopes[0]):
+            return Buffer(self.address(self._frame, -self.lasting_size), dtype, False, READ_ONLY)
 
     def allocate(self, size: int, dtype: np.dtype, varies: bool) -> Buffer:
         """The first gap in the frame that is large enough."""

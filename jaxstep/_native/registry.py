@@ -10,7 +10,6 @@ import threading
 import time
 import weakref
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -112,17 +111,21 @@ def load(functions: Iterable[str], show: Watcher | None) -> Handle:
 
     Its key is a hash of its text, so a program from JAX's persistent cache finds the right code.
     """
-    digest, objects = hashlib.blake2b(bytes([bool(show)]), digest_size=8), []
-    # LLVM works on one function while Python writes the next.
-    with ThreadPoolExecutor(1) as pool:
-        for text in functions:
-            digest.update(text.encode())
-            objects.append(pool.submit(host.compile_function, text, 1, host.target()))
-    key = int.from_bytes(digest.digest(), signed=True)
+    compile_function = functools.partial(host.compile_function, level=1, target=host.target())
+    texts, threads = [], []
+    # LLVM works on one function while Python writes the next, and remembers what it made.
+    for text in functions:
+        texts.append(text)
+        threads.append(threading.Thread(target=compile_function, args=[text]))
+        threads[-1].start()
+    for thread in threads:
+        thread.join()
+    digest = hashlib.blake2b(f"{texts} {bool(show)}".encode(), digest_size=8).digest()
+    key = int.from_bytes(digest, signed=True)
     with _lock:
         shared = _runtime()
         if key not in _kernels:
-            engine = host.link([each.result() for each in objects], dict(library.symbols))
+            engine = host.link(map(compile_function, texts), dict(library.symbols))
             if not _spare_entries:
                 _spare_entries.append(_forever(Entry(next=shared.first)))
                 shared.first = ctypes.addressof(_spare_entries[-1])

@@ -1,6 +1,7 @@
 """Orders a block so that its sums over the same data share a loop, and says what to store."""
 
 import collections
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,18 +21,37 @@ class Schedule(NamedTuple):
         steps: The nodes in order. Only reductions come several to a step.
         shared: The variables that more than one loop reads.
         last_step: For each variable, the last step that reads it, or one past all for an output.
+        fixed: The variables that depend only on fixed inputs and on constants.
+        last_fixed: Those of them that something reads which is done more than once.
     """
 
     steps: list[list[Node]]
     shared: set[Variable]
     last_step: dict[Variable, int]
+    fixed: set[Variable]
+    last_fixed: set[Variable]
 
 
 def _is_long_reduction(node: Node) -> bool:
     return node.name in REDUCTIONS and node.operands[0].size > SMALL
 
 
-def _steps(nodes: Sequence[Node]) -> list[list[Node]]:
+def is_long_loop(node: Node) -> bool:
+    is_product = node.name == "dot_general" and node.operands[0].size > SMALL
+    return is_product or _is_long_reduction(node) or bool(node.blocks)
+
+
+def _fixed(block: Block, inputs: Sequence[bool]) -> tuple[set[Variable], set[Variable]]:
+    fixed, last = set(itertools.compress(block.inputs, inputs)), set(block.outputs)
+    for node in block.nodes:
+        is_fixed = all(each in fixed or each.constant is not None for each in node.operands)
+        fixed.update(node.results if is_fixed else ())
+        if not (is_fixed and (node.name in elementwise.RULES or is_long_loop(node))):
+            last.update(node.operands)
+    return fixed, last & fixed
+
+
+def _steps(nodes: Sequence[Node], fixed: set[Variable]) -> list[list[Node]]:
     """Goes level by level, with each level's long reductions last and those of a shape together."""
     steps: list[list[Node]] = []
     # A node's level counts the long reductions that must run, one after another, before it.
@@ -41,7 +61,8 @@ def _steps(nodes: Sequence[Node]) -> list[list[Node]]:
     for node in nodes:
         level = max((levels.get(operand, 0) for operand in node.operands), default=0)
         if _is_long_reduction(node):
-            key = node.operands[0].shape, tuple(sorted(node.parameters["axes"]))
+            axes = tuple(sorted(node.parameters["axes"]))
+            key = node.operands[0].shape, axes, node.results[0] in fixed
             sums[level].setdefault(key, []).append(node)
         else:
             ordinary[level].append([node])
@@ -53,8 +74,9 @@ def _steps(nodes: Sequence[Node]) -> list[list[Node]]:
     return steps
 
 
-def schedule(block: Block) -> Schedule:
-    steps = _steps(block.nodes)
+def schedule(block: Block, fixed_inputs: Sequence[bool]) -> Schedule:
+    fixed, last_fixed = _fixed(block, fixed_inputs)
+    steps = _steps(block.nodes, fixed)
     last_step = dict.fromkeys(block.outputs, len(steps))
     # For each variable, the steps in whose loops it is read.
     readers: dict[Variable, set[int]] = collections.defaultdict(set)
@@ -66,7 +88,8 @@ def schedule(block: Block) -> Schedule:
             for operand in node.operands:
                 last_step.setdefault(operand, number)
                 readers[operand].update(onward if len(onward) == 1 else [number])
-    return Schedule(steps, {each for each, loops in readers.items() if len(loops) > 1}, last_step)
+    shared = {each for each, loops in readers.items() if len(loops) > 1}
+    return Schedule(steps, shared, last_step, fixed, last_fixed)
 
 
 def varying_outputs(block: Block, inputs: Sequence[bool]) -> list[bool]:

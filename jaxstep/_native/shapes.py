@@ -27,7 +27,7 @@ REDUCTIONS = {
     "reduce_or": "or",
 }
 # A formula of up to this cost is computed again each time, sooner than stored and loaded.
-CHEAP = 1
+_CHEAP = 1
 
 
 def rule(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,7 +37,11 @@ def rule(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def reusable(array: Array) -> Array:
     """The array, in a form that is cheap to read many times."""
-    return loops.computed(array) if array.cost > CHEAP else array
+    if array.cost <= _CHEAP:
+        return array
+    stored = loops.computed(array)
+    stored.is_fixed = array.is_fixed
+    return stored
 
 
 @rule

@@ -5,17 +5,18 @@ the other lanes as they were.
 """
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxstep._native import elementwise, indexing, loops, shapes
 from jaxstep._native.arrays import Array, Element, Formula, Registers, Stored, Type
-from jaxstep._native.emitter import Value
+from jaxstep._native.emitter import BOOL, Value
 from jaxstep._native.graph import Block, Node, Variable
 from jaxstep._native.memory import Code, Index
-from jaxstep._native.schedule import schedule, varying_results
+from jaxstep._native.schedule import Schedule, is_long_loop, schedule, varying_results
 
 # What a call to the maths library costs, in instructions.
 _CALL_COST = 16
@@ -45,40 +46,61 @@ class Translator:
         if variable in self.constants:
             return self.constants[variable]
         values = [self.code.constant(n, variable.dtype) for n in variable.constant.flat]
-        return Registers(self.code, Type(variable.shape, variable.dtype), values)
+        array = Registers(self.code, Type(variable.shape, variable.dtype), values)
+        array.is_fixed = True
+        return array
 
     def run(self, block: Block, inputs: Sequence[Array]) -> list[Array]:
         """The block's outputs. It may overwrite an input that nothing else holds."""
-        code, (steps, shared, last_step) = self.code, schedule(block)
-        known = {v: array for v, array in zip(block.inputs, inputs, strict=True) if v in last_step}
+        code, plan = self.code, schedule(block, [array.is_fixed for array in inputs])
+        pairs = zip(block.inputs, inputs, strict=True)
+        known = {variable: array for variable, array in pairs if variable in plan.last_step}
         _count_users(known.values(), 1)
 
         def read(variable: Variable) -> Array:
             return known[variable] if variable.constant is None else self._constant(variable)
 
-        for number, step in enumerate(steps):
+        for number, step in enumerate(plan.steps):
             unbound = len(code.unbound)
             variables = [operand for node in step for operand in node.operands]
-            operands = [read(variable) for variable in variables]
             results = [result for node in step for result in node.results]
-            arrays = self._step(
-                step, operands, last_step.get(variables[0]) == number if variables else False
-            )
-            for variable, array in zip(results, arrays, strict=True):
-                if variable in last_step:
-                    is_reused = variable in shared and array.cost > shapes.CHEAP
-                    if array.size <= loops.SMALL or is_reused or array.depth > _LONGEST_CHAIN:
-                        array = loops.computed(array)
-                    known[variable] = array
-                    _count_users([array], 1)
-            _count_users(
-                (known.pop(v) for v in variables if last_step[v] == number and v in known), -1
-            )
+            ending = [each for each in dict.fromkeys(variables) if plan.last_step[each] == number]
+            may_overwrite = bool(ending) and ending[0] is variables[0]
+            make = functools.partial(self._step, step, [*map(read, variables)], may_overwrite)
+            is_once = results[0] in plan.fixed and is_long_loop(step[0])
+            for variable, array in zip(
+                results, self._once(make) if is_once else make(), strict=True
+            ):
+                if variable in plan.last_step:
+                    known[variable] = self._in_best_form(variable, array, plan)
+                    known[variable].is_fixed = variable in plan.fixed
+                    _count_users([known[variable]], 1)
+            _count_users((known.pop(each) for each in ending if each in known), -1)
             del code.unbound[unbound:]
         outputs = [read(variable) for variable in block.outputs]
         code.unbound += (buffer for output in outputs for buffer in output.buffers)
         _count_users(known.values(), -1)
         return outputs
+
+    def _in_best_form(self, variable: Variable, array: Array, plan: Schedule) -> Array:
+        if array.size <= loops.SMALL or array.depth > _LONGEST_CHAIN:
+            return loops.computed(array)
+        if variable in plan.fixed and variable not in plan.last_fixed:
+            return array
+        if variable in plan.fixed and array.cost >= _CALL_COST:
+            return self._once(lambda: [array])[0]
+        return shapes.reusable(array) if variable in plan.shared else array
+
+    def _once(self, make: Callable[[], Sequence[Array]]) -> list[Stored]:
+        """Arrays that depend on the data alone. A thread makes them when it first needs them."""
+        code = self.code
+        is_made = code.set_aside(1, BOOL)
+        with code.when(code.equal(code.load(is_made, 0, changing=True), False)):
+            arrays = make()
+            kept = [Stored(code, a.shape, code.set_aside(a.size, a.dtype)) for a in arrays]
+            loops.assign(kept, arrays, keeping=False)
+            code.store(is_made, 0, code.constant(True, BOOL))
+        return kept
 
     def test(self, block: Block, inputs: Sequence[Array]) -> Value:
         """The one scalar that a block gives. Its inputs stay as they are."""

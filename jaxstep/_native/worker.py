@@ -47,7 +47,7 @@ class _Worker:
         self.job = self.code.parameter(POINTER)
         most = int(np.clip(_CACHE // plan.group.size, _FEWEST_GROUPS, _MOST_GROUPS))
         most, groups = most if plan.across_runs else 1, math.ceil(runs / plan.lanes)
-        fitting = _WORKING_MEMORY // (plan.frame_size + most * plan.group.size)
+        fitting = _WORKING_MEMORY // (plan.lasting_size + plan.frame_size + most * plan.group.size)
         self.threads = max(min(host.count_cores(), fitting, groups), 1)
         # Each thread gets the same number of equal shares.
         shares = self.threads * math.ceil(groups / (self.threads * most))
@@ -58,13 +58,21 @@ class _Worker:
         code, plan, job, null = self.code, self.plan, self.job, self.code.literal("null", POINTER)
         with code.when(code.equal(job, null)):
             code.line(f"ret ptr inttoptr (i64 {self.threads} to ptr)")
-        size = plan.frame_size + self.groups * plan.group.size
+        size = plan.lasting_size + plan.frame_size + self.groups * plan.group.size
         self.memory = call(code, "malloc", POINTER, size + ALIGNMENT)
         with code.when(code.equal(self.memory, null)):
             runtime.report_no_memory(code, job)
             code.line("ret ptr null")
-        address = code.cast("ptrtoint", self.memory, INDEX) + ALIGNMENT
+        address = code.cast("ptrtoint", self.memory, INDEX) + (plan.lasting_size + ALIGNMENT)
         self.frame = code.cast("inttoptr", address & code.constant(-ALIGNMENT, INDEX), POINTER)
+        call(
+            code,
+            "memset",
+            POINTER,
+            self.memory,
+            code.constant(0, INT),
+            plan.lasting_size + ALIGNMENT,
+        )
         self.steps = _Cell(code, 0)
         self._point_at_arrays(runtime.ARGUMENTS, 0, len(plan.inputs))
         self._point_at_arrays(runtime.RESULTS, len(plan.inputs), len(plan.outputs))

@@ -45,6 +45,8 @@ OPERATIONS = [
     lambda a, b: lax.dynamic_update_slice(a, a[:1, ::-1], (_index(b), 0)),
     lambda a, b: jnp.cumsum(a, axis=1),
     lambda a, b: jnp.ones_like(a),
+    # This is costly enough to be kept, if it depends only on what all the runs share.
+    lambda a, b: jnp.round(3 * jnp.sin(a)),
 ]
 CONTROLS = [
     _repeat,

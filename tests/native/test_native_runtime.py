@@ -61,6 +61,22 @@ def test_a_result_does_not_depend_on_its_lane_its_neighbours_or_the_threads(monk
         assert_alike(solve_all(starts[chosen], data[chosen]), expected)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize("rows", [30, 20_000], ids=["in lanes", "one by one"])
+def test_what_is_kept_of_the_data_is_of_this_call_and_this_run(rows):
+    def f(x, common, own):
+        return jnp.mean((x - jnp.log(common) - jnp.mean(jnp.sqrt(own))) ** 2)
+
+    rng = np.random.default_rng(0)
+    for _ in range(2):
+        common, own = rng.uniform(1, 9, rows), rng.uniform(1, 9, (70, 1)) * np.ones(rows)
+        options = {"args": (common, own), "args_axes": (None, 0), "compiler": "native"}
+        expected = np.log(common).mean() + np.sqrt(own[:, 0])
+        np.testing.assert_allclose(
+            jaxstep.solve_batch(f, np.zeros(70), **options).x, expected, 1e-4
+        )
+
+
 def test_calls_from_several_threads_at_once():
     starts, data = fits(200)
     together = threading.Barrier(4)
