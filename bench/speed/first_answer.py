@@ -86,9 +86,9 @@ def _call(task: _Task, solver: str) -> Callable[[], Any]:
     """What a user would write. It returns the solution."""
     import optimistix
 
-    rng, x0 = np.random.default_rng(0), np.float32(task.parameters)
+    rng, x0 = np.random.default_rng(0), np.array(task.parameters, "float32")
     if not task.is_fit:
-        features = np.float32(rng.normal(size=(task.rows, x0.size - (task.function != probit))))
+        features = rng.standard_normal((task.rows, x0.size - (task.function != probit)), "float32")
         args = features, np.float32(rng.gamma(3, np.exp(features[:, 0] / 3)))
         if solver == OURS:
             return lambda: jaxstep.solve(task.function, x0, args=args).x
@@ -103,12 +103,12 @@ def _call(task: _Task, solver: str) -> Callable[[], Any]:
     y = np.float32(jax.jit(task.function)(x0, t) + rng.normal(0, 0.02, t.size))
     x0 *= rng.uniform(0.95, 1.05, x0.size)
 
-    def residuals(p: Array, data: tuple[Array, Array]) -> Array:
+    def residuals(p: Any, data: Any) -> Any:
         return task.function(p, data[0]) - data[1]
 
     if solver == OURS:
         return lambda: jaxstep.least_squares(residuals, x0, args=((t, y),)).x
-    marquardt = optimistix.LevenbergMarquardt(_PEER_TOLERANCE, _PEER_TOLERANCE)
+    marquardt: Any = optimistix.LevenbergMarquardt(_PEER_TOLERANCE, _PEER_TOLERANCE)
     return lambda: optimistix.least_squares(residuals, marquardt, x0, (t, y), throw=False).value
 
 

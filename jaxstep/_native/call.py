@@ -122,8 +122,9 @@ def _obstacle_in_lowering(context: Any, work: Work, program: Program, batch: Bat
         return f"it runs on {' and '.join(module.platforms)}"
     if getattr(module.axis_context, "num_devices", None) != 1:
         return "its arrays are spread over devices"
-    if program.longest > _LONGEST_ALONE and not batch.sizes and not work.insists:
-        return f"XLA shares an array of {program.longest:,} numbers among the cores"
+    longest = max(program.longest, program.largest_matrix)
+    if longest > _LONGEST_ALONE and not batch.sizes and not work.insists:
+        return f"XLA shares an array of {longest:,} numbers among the cores"
     return None
 
 

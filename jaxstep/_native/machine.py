@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxstep._native.graph import Block, Graph, Variable
+from jaxstep._native.graph import Block, Graph, Node
 
 # Shows progress, given a call's identity, the runs done, its `figures`, and whether it has ended.
 Watcher = Callable[[int, int, Sequence[float], bool], None]
+# With shorter rows or columns, a library's product with a vector is no faster than ours.
+_LONG_ROW = 256
 
 
 class Machine(NamedTuple):
@@ -31,12 +33,11 @@ class Machine(NamedTuple):
     fleeting: Callable[[Any], Any] = lambda state: ()
 
 
-def _variables(block: Block) -> Iterator[Variable]:
-    yield from block.outputs
+def _nodes(block: Block) -> Iterator[Node]:
     for node in block.nodes:
-        yield from node.results
+        yield node
         for inner in node.blocks:
-            yield from _variables(inner)
+            yield from _nodes(inner)
 
 
 class Program:
@@ -46,6 +47,7 @@ class Program:
 
     Attributes:
         longest: The most numbers in any array that it computes.
+        largest_matrix: The most in any factor of a product whose rows and columns are long.
         widest_float: The most bytes in any such number, which sets the lanes of a vector.
     """
 
@@ -68,7 +70,11 @@ class Program:
         self.figures = jax.tree.leaves(machine.figures(places))
         self.fleeting = jax.tree.leaves(machine.fleeting(places))
 
-        made = [v for block in (self.start, *steps, self.finish) for v in _variables(block)]
+        nodes = [node for block in (self.start, *steps, self.finish) for node in _nodes(block)]
+        made = [*self.start.outputs, *(result for node in nodes for result in node.results)]
+        factors = [each for node in nodes if node.name == "dot_general" for each in node.operands]
+        wide = (each.size for each in factors if min(each.shape, default=0) >= _LONG_ROW)
+        self.largest_matrix = max(wide, default=0)
         self.longest = max(variable.size for variable in made)
         self.widest_float = max((v.dtype.itemsize for v in made if v.dtype.kind == "f"), default=4)
 
