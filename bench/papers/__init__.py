@@ -43,7 +43,10 @@ def rerun(table: Table) -> Iterator[list[str]]:
         x0 = jnp.asarray(problems.get(row["problem"], int(row["n"])).x0)
         args, cells = (names.index(row["problem"]),), []
         for column, method in table.columns.items():
-            result = jaxstep.solve(_any_of(names), x0, method, args=args, **table.options)
+            # Native code rounds a sum by the width of the processor's vectors, which moves counts.
+            result = jaxstep.solve(
+                _any_of(names), x0, method, args=args, compiler="xla", **table.options
+            )
             counts, printed = _counts(result), row.get(column)
             solved[column] += bool(result.success)
             equal[column] += printed in (counts, counts.partition("/")[0])

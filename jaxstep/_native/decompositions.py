@@ -138,6 +138,19 @@ def _cospi(x: Array) -> Array:
     return _sinpi(0.5 - jnp.abs(x - 2 * jnp.round(x / 2)))
 
 
+def _nextafter(x: Array, towards: Array) -> Array:
+    def bits(a: Array) -> Array:
+        return lax.bitcast_convert_type(a, f"int{8 * a.dtype.itemsize}")
+
+    # Floats of one sign are in the order of their bits.
+    start = jnp.where(x == 0, jnp.copysign(x, towards), x)
+    step = jnp.where((x == 0) | ((x < towards) == (x > 0)), 1, -1)
+    moved = lax.bitcast_convert_type(bits(start) + step, x.dtype)
+    return jnp.where(
+        x == towards, towards, jnp.where(jnp.isnan(x) | jnp.isnan(towards), jnp.nan, moved)
+    )
+
+
 def _top_k(a: Array, k: int, axis: int = -1, **_: Any) -> tuple[Array, Array]:
     order = lax.slice_in_dim(jnp.argsort(a, axis, descending=True), 0, k, axis=axis % a.ndim)
     return jnp.take_along_axis(a, order, axis), order.astype(jnp.int32)
@@ -153,8 +166,12 @@ def _reduce_precision(a: Array, exponent_bits: int, mantissa_bits: int) -> Array
 
 
 DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
+    "acospi": lambda x: jnp.arccos(x) / jnp.pi,
     "argmax": functools.partial(_position_of, jnp.max),
     "argmin": functools.partial(_position_of, jnp.min),
+    "asinpi": lambda x: jnp.arcsin(x) / jnp.pi,
+    "atan2pi": lambda y, x: jnp.arctan2(y, x) / jnp.pi,
+    "atanpi": lambda x: jnp.arctan(x) / jnp.pi,
     "call_hi_primitive": lambda *operands, _prim: _prim.expand(*_prim.in_tree.unflatten(operands)),
     "cholesky": factorisations.cholesky,
     "conv_general_dilated": _convolve,
@@ -175,7 +192,9 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "lt_to": _precedes,
     "lu": factorisations.lu,
     "lu_pivots_to_permutation": factorisations.permutation_of,
+    "nextafter": _nextafter,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "polygamma": gamma.polygamma,
     "polynomial": _polynomial,
     "qr": factorisations.qr,
     "reduce_precision": _reduce_precision,
@@ -188,6 +207,5 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "tile": _tile,
     "top_k": _top_k,
     "triangular_solve": factorisations.triangular_solve,
-    "trigamma": gamma.trigamma,
     "unstack": _unstack,
 }

@@ -4,8 +4,10 @@ Each steps its argument up by a recurrence until Stirling's series is accurate t
 reflects a negative one. The formulas are those of Abramowitz and Stegun, 6.1, 6.3 and 6.4.
 """
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,7 +59,10 @@ def digamma(x: Array) -> Array:
     return jnp.where((x < 0) & (x == jnp.floor(x)), jnp.nan, value)
 
 
-def trigamma(x: Array) -> Array:
+def polygamma(x: Array, order: int) -> Array:
+    """The derivative of `digamma` of this order, which is at least 1."""
+    if order > 1:
+        return jax.jvp(functools.partial(polygamma, order=order - 1), (x,), (jnp.ones_like(x),))[1]
     (least, bernoulli), negative = _plan(x), x < 0
     z = jnp.where(negative, 1 - x, x)
     steps, inverse = sum((z + k) ** -2 for k in range(least + 1)), 1 / (z + (least + 1))

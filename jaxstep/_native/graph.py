@@ -151,8 +151,10 @@ class Graph:
         if name == "cond" and operands[0].constant is not None:
             branch = parameters["branches"][int(operands[0].constant)]
             return self._inline(branch, operands[1:], used)
-        if name == "polygamma" and self._scalar_constant(operands[0]) == 1:
-            name, operands = "trigamma", operands[1:]
+        if name == "polygamma":
+            if (order := self._scalar_constant(operands[0])) not in (1, 2, 3):
+                raise Obstacle("it has `polygamma` only of the orders 1 to 3")
+            operands, parameters = operands[1:], {"order": int(order)}
         if name in DECOMPOSITIONS:
             # Orthogonal factors take long to trace, and often only the rest is wanted.
             parameters = parameters | {"used": tuple(used)} if name in ("qr", "svd") else parameters
@@ -175,14 +177,14 @@ class Graph:
         return self._made[key]
 
     def _scalar_constant(self, variable: Variable) -> Any:
-        """The one number that fills an array, if that can be seen."""
-        for node in reversed(self._nodes):
-            if variable in node.results and node.name in (
-                "broadcast_in_dim",
-                "convert_element_type",
-            ):
-                variable = node.operands[0]
-        return variable.constant if variable.size == 1 else None
+        """The one number that fills an array, if that can be seen. Each derivative adds 1 to it."""
+        if variable.constant is not None:
+            return variable.constant.item() if variable.size == 1 else None
+        node = next((node for node in reversed(self._nodes) if variable in node.results), None)
+        if node is None or node.name not in ("add", "broadcast_in_dim", "convert_element_type"):
+            return None
+        terms = [self._scalar_constant(operand) for operand in node.operands]
+        return None if None in terms else sum(terms)
 
     def _decomposed(self, name: str, operands: list[Variable], parameters: Any) -> Any:
         kinds = [jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands]

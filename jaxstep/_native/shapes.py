@@ -56,6 +56,9 @@ def empty(code: Code, out: Type, **_: Any) -> Element:
     return lambda at: code.constant(0, out.dtype)
 
 
+RULES["empty2"] = empty
+
+
 @rule
 def broadcast_in_dim(
     code: Code, out: Type, a: Array, broadcast_dimensions: Sequence[int], **_: Any

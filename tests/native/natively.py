@@ -34,9 +34,9 @@ def assert_alike(found, expected, roundings=0, floor=0.0, signed_zeros=True):
             np.testing.assert_array_equal(np.signbit(a[zeros]), np.signbit(b[zeros]), name)
 
 
-def check(function, *batches, **tolerances):
-    """Against XLA on each row: alone, with a row to a lane, and with each argument shared."""
-    by_xla, native = jax.jit(function), natively(function)
+def check(function, *batches, reference=None, **tolerances):
+    """Against XLA, or a reference, on each row: alone, in lanes, and with shared arguments."""
+    reference, native = reference or jax.jit(function), natively(function)
     count, alone = len(batches[0]), jax.jit(native)
     layouts = [(0,) * len(batches)]
     if len(batches) > 1:
@@ -44,8 +44,10 @@ def check(function, *batches, **tolerances):
     for axes in layouts:
         pairs = list(zip(batches, axes, strict=True))
         rows = [[batch[0 if axis is None else k] for batch, axis in pairs] for k in range(count)]
-        expected = jax.tree.map(lambda *leaves: np.stack(leaves), *(by_xla(*row) for row in rows))
+        expected = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *(reference(*row) for row in rows)
+        )
         arguments = [batch[0] if axis is None else batch for batch, axis in pairs]
         assert_alike(jax.jit(jax.vmap(native, axes))(*arguments), expected, **tolerances)
         for row in rows if axes is layouts[0] else ():
-            assert_alike(alone(*row), by_xla(*row), **tolerances)
+            assert_alike(alone(*row), reference(*row), **tolerances)

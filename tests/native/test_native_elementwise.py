@@ -51,7 +51,8 @@ def test_arithmetic_is_exact(dtype):
     def function(a, b):
         rounded = [lax.round(a, method) for method in lax.RoundingMethod]
         chosen = lax.select_n(a < b, a, b), lax.clamp(-jnp.abs(b), a, b)
-        return applying(EXACT)(a, b), rounded, chosen, jnp.copysign(a, b), jnp.isnan(a)
+        following = lax.nextafter(jnp.where(a == 0, 4, a), b)
+        return applying(EXACT)(a, b), following, rounded, chosen, jnp.copysign(a, b), jnp.isnan(a)
 
     check(function, *pairs_of(EDGES + EXTREMES, dtype))
 
@@ -68,7 +69,8 @@ def test_elementary_functions(dtype):
 
 
 def test_functions_that_only_a_newer_jax_has_primitives_for(dtype):
-    names = [n for n in ("sinpi", "cospi", "exp2m1", "log2p1", "tanpi") if hasattr(lax, n)]
+    names = "acospi asinpi atanpi cospi exp2m1 log2p1 sinpi tanpi".split()  # noqa: SIM905
+    names = [name for name in names if hasattr(lax, name)]
 
     def function(a, b):
         slopes = [jax.vmap(jax.grad(f))(a) for f in (jnp.tanh, jnp.arcsin, jnp.sinc)]
@@ -114,6 +116,8 @@ def test_the_gamma_functions_are_accurate_to_rounding(dtype):
     wide = x.astype(float)
     expected = special.gammaln(wide), special.digamma(wide), special.polygamma(1, wide)
     assert_alike(found, tuple(each.astype(dtype) for each in expected), roundings=24, floor=1)
+    found = jax.jit(natively(lambda x: lax.polygamma(2.0, x)))(x[100:400])
+    assert_alike(found, special.polygamma(2, wide[100:400]).astype(dtype), roundings=24)
 
 
 @pytest.mark.sweep
