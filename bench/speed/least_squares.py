@@ -76,6 +76,6 @@ def small_and_banded(settings: Settings) -> Ratios:
     print_table(
         "A fit with a banded Jacobian",
         ["n", "solved", "largest gradient", "iterations", "ms", "temporary bytes", "in vectors"],
-        (_banded(settings.size(n)) for n in (25_000, 100_000)),
+        (_banded(settings.size(n)) for n in (100_000, 400_000)),
     )
     return ratios

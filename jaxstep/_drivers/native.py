@@ -22,6 +22,8 @@ from . import history, progress
 from .batch import solve_batchable
 
 REVIEW, TRY, MOVE, END = range(4)
+# Beyond this a run waits on memory, which XLA reads on several threads.
+_MOST_VARIABLES = 2**16
 Inputs = tuple[Task, list[Array]]
 
 
@@ -94,6 +96,9 @@ def solve_compiled(task: Task, x0: list[Array]) -> Result:
     obstacle, options = obstacle_in(task.options), task.options
     if obstacle is None and calls_back(task.objective.jaxpr):
         obstacle = "the function calls back to Python"
+    size = sum(leaf.size for leaf in x0)
+    if obstacle is None and options.compiler == "auto" and size > _MOST_VARIABLES:
+        obstacle = f"XLA shares vectors of {size:,} variables among the cores"
     # The work outlives this trace, so it may hold no tracer.
     like = jax.eval_shape(lambda *inputs: inputs, task, x0) if options.history_rows else None
 

@@ -6,6 +6,7 @@ when the call is lowered, so the primitive keeps a way to fall back on XLA.
 
 import dataclasses
 import functools
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 
 from jaxstep._native import host, registry
 from jaxstep._native.kernel import Batch
@@ -27,6 +28,8 @@ from jaxstep._native.worker import write_kernel
 CHOICE = re.compile(r"jaxstep\[(\w+)\|(native|xla)\|([^\]]*)\]")
 # A single run has one thread, and beyond this XLA's several make up for its slower loops.
 _LONGEST_ALONE = 2**18
+# Up to this length, unoptimised loops lose only microseconds.
+_LONGEST_PLAIN = 2**14
 
 
 @dataclasses.dataclass(eq=False, frozen=True, repr=False)
@@ -86,9 +89,10 @@ def run(work: Work, inputs: Any, obstacle: str | None) -> Any:
     return jax.tree.unflatten(program.out_tree, outputs)
 
 
-def _by_xla(*leaves: Any, work: Work, structure: Any, batch: Batch, **_: Any) -> Any:
+def _by_xla(*leaves: Any, work: Work, structure: Any, batch: Batch, program: Program) -> Any:
     def function(*leaves: Any) -> Any:
-        return jax.tree.leaves(work.by_xla(structure.unflatten(leaves)))
+        outputs = jax.tree.leaves(work.by_xla(structure.unflatten(leaves)))
+        return [outputs[k] for k in program.given]
 
     for axis, size in reversed(list(enumerate(batch.sizes))):
         in_axes = [0 if has[axis] else None for has in batch.has_axis]
@@ -112,6 +116,18 @@ def _add_axis(leaves: Sequence[Any], axes: Sequence[Any], *, batch: Batch, **res
         rest["work"].check_batch(batch.runs)
     outputs = _call.bind(*leaves, batch=batch, **rest)
     return outputs, [0] * len(outputs)
+
+
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """An output that nothing reads would still cost a buffer, and a copy for each run."""
+    equation = rest[-1]  # JAX 0.12 passes another list before it.
+    if not any(used):
+        return [False] * len(equation.invars), None
+    parameters = equation.params | {"program": equation.params["program"].giving(used)}
+    fewer = equation.replace(
+        outvars=[*itertools.compress(equation.outvars, used)], params=parameters
+    )
+    return [True] * len(equation.invars), equation if all(used) else fewer
 
 
 def _obstacle_in_lowering(context: Any, work: Work, program: Program, batch: Batch) -> str | None:
@@ -140,7 +156,9 @@ def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
             if not batch.runs:
                 return [jnp.zeros(aval.shape, aval.dtype) for aval in avals]
             watcher = work.watcher(batch.runs if batch.sizes else None)
-            handle = registry.load(write_kernel(program, batch), watcher)
+            # Code that runs through once is not worth LLVM's time.
+            level = int(bool(program.stages or batch.sizes or program.longest > _LONGEST_PLAIN))
+            handle = registry.load(write_kernel(program, batch), watcher, level)
             context.module_context.add_keepalive(handle)
             constants = [variable.constant for variable in program.constants]
             call = jax.ffi.ffi_call(registry.TARGET, avals)
@@ -155,6 +173,7 @@ _call.multiple_results = True
 _call.def_impl(_by_xla)
 _call.def_abstract_eval(_out_avals)
 batching.primitive_batchers[_call] = _add_axis
+partial_eval.dce_rules[_call] = _drop_unused
 mlir.register_lowering(_call, _lower)
 
 

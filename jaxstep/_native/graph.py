@@ -74,6 +74,15 @@ class Block:
     outputs: list[Variable]
 
 
+def needed(nodes: Sequence[Node], outputs: Sequence[Variable]) -> list[Node]:
+    wanted, kept = set(outputs), []
+    for node in reversed(nodes):
+        if not wanted.isdisjoint(node.results):
+            wanted.update(node.operands)
+            kept.append(node)
+    return kept[::-1]
+
+
 def _check_product(node: Node) -> None:
     (summed, _), (batch, _) = node.parameters["dimension_numbers"]
     a, b = node.operands
@@ -101,13 +110,9 @@ class Graph:
         self._nodes, self._made = [], {}
         inputs = [Variable.like(variable.aval) for variable in _open(jaxpr).invars]
         outputs = self._inline(jaxpr, inputs, [True] * len(_open(jaxpr).outvars))
-        needed, nodes = set(outputs), []
-        for node in reversed(self._nodes):
-            if not needed.isdisjoint(node.results):
-                needed.update(node.operands)
-                nodes.append(node)
+        nodes = needed(self._nodes, outputs)
         self._nodes, self._made = outer
-        return Block(inputs, nodes[::-1], outputs)
+        return Block(inputs, nodes, outputs)
 
     def _constant(self, value: Any, aval: Any) -> Variable:
         if isinstance(value, jax.core.Tracer):

@@ -18,7 +18,7 @@ _SHORTEST_VECTOR = 4
 _BLOCK = 64
 # An addition takes about four cycles. That shows in sums of this length, and is worth more code in
 # a reduction of this size.
-_SUMS_AT_ONCE, _LONG_SUM, _WORTH_PARTS = 4, 12, 512
+_SUMS_AT_ONCE, _LONG_SUM, _WORTH_PARTS = 4, 12, 96
 
 
 def _indices(shape: Sequence[int]) -> Any:

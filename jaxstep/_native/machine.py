@@ -1,11 +1,13 @@
 """What the compiler takes: a computation in steps, between which a run can change its lane."""
 
+import copy
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxstep._native.graph import Block, Graph, Node
+from jaxstep._native.graph import Block, Graph, Node, needed
 
 # Shows progress, given a call's identity, the runs done, its `figures`, and whether it has ended.
 Watcher = Callable[[int, int, Sequence[float], bool], None]
@@ -46,6 +48,7 @@ class Program:
     To make one raises `Obstacle` if the machine does anything that has no rule.
 
     Attributes:
+        given: The places of its outputs among the machine's.
         longest: The most numbers in any array that it computes.
         largest_matrix: The most in any factor of a product whose rows and columns are long.
         widest_float: The most bytes in any such number, which sets the lanes of a vector.
@@ -61,6 +64,7 @@ class Program:
         ]
         finish, outputs = jax.make_jaxpr(machine.finish, return_shape=True)(inputs, state)
         self.finish, self.constants = graph.block(finish), graph.constants
+        self.given = list(range(len(self.finish.outputs)))
         self.out_tree = jax.tree.structure(outputs)
 
         steps = [step for stage in self.stages for step in stage]
@@ -77,6 +81,14 @@ class Program:
         self.largest_matrix = max(wide, default=0)
         self.longest = max(variable.size for variable in made)
         self.widest_float = max((v.dtype.itemsize for v in made if v.dtype.kind == "f"), default=4)
+
+    def giving(self, used: Sequence[bool]) -> "Program":
+        """The same, with only these of its outputs."""
+        program = copy.copy(self)
+        outputs = list(itertools.compress(self.finish.outputs, used))
+        program.finish = Block(self.finish.inputs, needed(self.finish.nodes, outputs), outputs)
+        program.given = list(itertools.compress(self.given, used))
+        return program
 
     def __repr__(self) -> str:
         return "Program"

@@ -106,12 +106,12 @@ def count_kernels() -> int:
         return len(_kernels)
 
 
-def load(functions: Iterable[str], show: Watcher | None) -> Handle:
-    """Compiles a kernel, unless it is loaded already.
+def load(functions: Iterable[str], show: Watcher | None, level: int) -> Handle:
+    """Compiles a kernel, unless it is loaded already, at LLVM's optimisation `level`.
 
     Its key is a hash of its text, so a program from JAX's persistent cache finds the right code.
     """
-    compile_function = functools.partial(host.compile_function, level=1, target=host.target())
+    compile_function = functools.partial(host.compile_function, level=level, target=host.target())
     texts, threads = [], []
     # LLVM works on one function while Python writes the next, and remembers what it made.
     for text in functions:

@@ -21,6 +21,8 @@ from jaxstep._native.runtime import Job, add_atomically, call
 # Lanes fall idle only at the end of a sweep. The loss is slight with the most groups, and they are
 # fewer only to stay within about a core's cache.
 _FEWEST_GROUPS, _MOST_GROUPS, _CACHE = 4, 32, 2**19
+# An exchange of this many numbers costs about what a lane's idle step does.
+_ENTRIES_TO_A_STEP, _LONGEST_IDLE = 128, 4
 # Threads are added only while all their memory stays below this many bytes.
 _WORKING_MEMORY = 2**30
 # A look at the clock costs about a twentieth of the least step.
@@ -207,15 +209,20 @@ class _Worker:
     def _sweep(self, stage: str, groups: Value) -> None:
         code, plan, steps = self.code, self.plan, self.plan.phases[stage]
         last = _Cell(code, groups - 1)  # No later group has a run that waits.
+        # Runs with much to move often end within a few steps of each other, and need no exchange.
+        entries = sum(region.entries for region in plan.group.regions)
+        period = min(1 + entries // _ENTRIES_TO_A_STEP, _LONGEST_IDLE)
 
         def lowest(bits: Value) -> Value:
             return code.function("llvm.cttz.i64", INDEX, 1, bits, code.constant(False, BOOL))
 
         def work_on(number: Value, _: Any) -> None:
-            group = self._group(number)
+            group, calls = self._group(number), _Cell(code, 0)
             with code.repeat() as go_on_if:
                 go_on_if(self._waiting(group, steps) > 0)
-                with code.repeat() as fill_if:
+                is_due = code.equal(code.binary("urem", made := calls.get(), period), 0)
+                calls.set(made + 1)
+                with code.when(is_due), code.repeat() as fill_if:
                     idle = lowest(code.binary("xor", self._waiting(group, steps), -1))
                     fill_if((idle < plan.lanes) & (number < (later := last.get())))
                     waiting = self._waiting(self._group(later), steps)
