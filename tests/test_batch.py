@@ -146,7 +146,7 @@ def test_fits_keep_their_own_data_as_lanes_are_refilled(float64):
 @pytest.mark.slow
 def test_a_shared_vector_is_not_copied_for_each_lane():
     def solve(x0, table):
-        return jaxstep.solve(lambda x: bowl(x, table[jnp.argmax(x)]), x0)
+        return jaxstep.solve(lambda x: bowl(x, table[jnp.argmax(x)]), x0, compiler="xla")
 
     starts, table = np.zeros((100, 2), "float32"), np.zeros(100_000, "float32")
     program = jax.jit(jax.vmap(solve, (0, None))).lower(starts, table).compile()
@@ -164,7 +164,8 @@ def test_an_empty_batch():
 def test_working_memory_does_not_grow_with_the_batch():
     def working_memory(count):
         starts = jax.ShapeDtypeStruct((count, 10), "float32")
-        program = jax.jit(jax.vmap(lambda x0: jaxstep.solve(bowl, x0))).lower(starts).compile()
+        solve = jax.vmap(lambda x0: jaxstep.solve(bowl, x0, compiler="xla"))
+        program = jax.jit(solve).lower(starts).compile()
         return program.memory_analysis().temp_size_in_bytes
 
     assert working_memory(1_000_000) <= 1.1 * working_memory(10_000)

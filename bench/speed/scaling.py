@@ -30,6 +30,8 @@ def _iterate(name: str, n: int) -> tuple[Timed, Timed]:
 
 
 def growth(settings: Settings) -> Ratios:
+    """The memory is XLA's count, which leaves out that of native code."""
+
     def variables(name: str, n: int) -> list[object]:
         solve, objective = _iterate(name, n)
         seconds = solve.best() / int(solve.output.iterations)

@@ -12,6 +12,8 @@ from jaxstep._native.shapes import REDUCTIONS
 
 # Each sum holds a register, and a processor has 16 or 32.
 _MOST_SUMS = 16
+# A longer chain of formulas is cut, which bounds the depth of the recursion that reads it.
+LONGEST_CHAIN = 96
 
 
 class Schedule(NamedTuple):
@@ -19,7 +21,8 @@ class Schedule(NamedTuple):
 
     Attributes:
         steps: The nodes in order. Only reductions come several to a step.
-        shared: The variables that more than one loop reads.
+        shared: The variables to store if they are costly: more than one loop reads them, or they
+            end a long chain.
         last_step: For each variable, the last step that reads it, or one past all for an output.
         fixed: The variables that depend only on fixed inputs and on constants.
         last_fixed: Those of them that something reads which is done more than once.
@@ -82,13 +85,18 @@ def schedule(block: Block, fixed_inputs: Sequence[bool]) -> Schedule:
     readers: dict[Variable, set[int]] = collections.defaultdict(set)
     for place, output in enumerate(block.outputs):
         readers[output].add(len(steps) + place)
+    # For each variable, the longest chain of formulas from such a loop down to it.
+    depths: dict[Variable, int] = collections.defaultdict(int)
     for number, step in reversed(list(enumerate(steps))):
         for node in step:
-            onward = readers[node.results[0]] if node.name in elementwise.RULES else ()
+            result = node.results[0]
+            is_alone = len(readers[result]) == 1 and depths[result] < LONGEST_CHAIN
+            is_fused = is_alone and node.name in elementwise.RULES
             for operand in node.operands:
                 last_step.setdefault(operand, number)
-                readers[operand].update(onward if len(onward) == 1 else [number])
-    shared = {each for each, loops in readers.items() if len(loops) > 1}
+                readers[operand].update(readers[result] if is_fused else [number])
+                depths[operand] = max(depths[operand], is_fused * (depths[result] + 1))
+    shared = {v for v, loops in readers.items() if len(loops) > 1 or depths[v] >= LONGEST_CHAIN}
     return Schedule(steps, shared, last_step, fixed, last_fixed)
 
 

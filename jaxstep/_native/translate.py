@@ -16,12 +16,18 @@ from jaxstep._native.arrays import Array, Element, Formula, Registers, Stored, T
 from jaxstep._native.emitter import BOOL, Value
 from jaxstep._native.graph import Block, Node, Variable
 from jaxstep._native.memory import Code, Index
-from jaxstep._native.schedule import Schedule, is_long_loop, schedule, varying_results
+from jaxstep._native.schedule import (
+    LONGEST_CHAIN,
+    Schedule,
+    is_long_loop,
+    schedule,
+    varying_results,
+)
 
 # What a call to the maths library costs, in instructions.
 _CALL_COST = 16
-# A longer chain of formulas is stored, which bounds the depth of the recursion that reads it.
-_LONGEST_CHAIN = 48
+# The schedule cuts chains of arithmetic. This also catches those that pass through other rules.
+_DEEPEST_FORMULA = LONGEST_CHAIN + 32
 
 
 def _count_users(arrays: Iterable[Array], change: int) -> None:
@@ -83,13 +89,13 @@ class Translator:
         return outputs
 
     def _in_best_form(self, variable: Variable, array: Array, plan: Schedule) -> Array:
-        if array.size <= loops.SMALL or array.depth > _LONGEST_CHAIN:
+        if array.size <= loops.SMALL or array.depth > _DEEPEST_FORMULA:
             return loops.computed(array)
-        if variable in plan.fixed and variable not in plan.last_fixed:
-            return array
-        if variable in plan.fixed and array.cost >= _CALL_COST:
+        is_last, is_shared = variable in plan.last_fixed, variable in plan.shared
+        if variable in plan.fixed and (is_last or is_shared) and array.cost >= _CALL_COST:
             return self._once(lambda: [array])[0]
-        return shapes.reusable(array) if variable in plan.shared else array
+        is_repeated = is_last or variable not in plan.fixed
+        return shapes.reusable(array) if is_shared and is_repeated else array
 
     def _once(self, make: Callable[[], Sequence[Array]]) -> list[Stored]:
         """Arrays that depend on the data alone. A thread makes them when it first needs them."""

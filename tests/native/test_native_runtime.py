@@ -1,6 +1,7 @@
 """Lanes, threads, memory, interrupts and caches: all that lies round the generated arithmetic."""
 
 import gc
+import re
 import subprocess
 import sys
 import textwrap
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from natively import assert_alike, natively, needs_native
+from natively import assert_alike, check, natively, needs_native
 
 import jaxstep
 from jaxstep._native import host, registry
@@ -131,6 +132,31 @@ def test_no_access_strays_past_the_end_of_an_array():
             assert all(map(np.array_equal, found, expected))
     """
     in_a_new_process(program, __file__.rpartition("/")[0])
+
+
+def test_a_threads_memory_holds_neither_the_batch_nor_its_shared_data(monkeypatch):
+    sizes, compile_function = [], host.compile_function
+
+    def noting_sizes(text, *options, **more):
+        sizes.extend(map(int, re.findall(r"@malloc\(i64 (\d+)", text)))
+        return compile_function(text, *options, **more)
+
+    def solve(x0, table):
+        return jaxstep.solve(lambda x: misfit(x, table[jnp.argmax(x)]), x0, compiler="native")
+
+    monkeypatch.setattr(host, "compile_function", noting_sizes)
+    shapes = (jax.ShapeDtypeStruct((10**6, n), "float32") for n in (3, len(TIMES)))
+    jax.jit(jax.vmap(solve, (0, None))).lower(*shapes)
+    assert 0 < max(sizes) < 10**6
+
+
+def test_a_long_chain_of_operations_is_cut_short_of_the_limit_on_recursion():
+    def function(a):
+        for k in range(600):
+            a = a[::-1] if k < 300 else jnp.where(a > k % 5, a - 2, a + 3)
+        return a
+
+    check(function, np.float32(np.arange(22).reshape(2, 11)))
 
 
 def test_code_is_freed_with_its_function_but_not_while_it_may_run():
