@@ -26,8 +26,8 @@ from jaxstep._native.worker import write_kernel
 
 # Each choice is the name of a scope, which shows in a profile and in the lowered program.
 CHOICE = re.compile(r"jaxstep\[(\w+)\|(native|xla)\|([^\]]*)\]")
-# A single run has one thread, and beyond this XLA's several make up for its slower loops.
-_LONGEST_ALONE = 2**18
+# A single run has one thread, and beyond this XLA's several multiply by a matrix faster.
+_LARGEST_MATRIX_ALONE = 2**18
 # Up to this length, unoptimised loops lose only microseconds.
 _LONGEST_PLAIN = 2**14
 
@@ -138,9 +138,8 @@ def _obstacle_in_lowering(context: Any, work: Work, program: Program, batch: Bat
         return f"it runs on {' and '.join(module.platforms)}"
     if getattr(module.axis_context, "num_devices", None) != 1:
         return "its arrays are spread over devices"
-    longest = max(program.longest, program.largest_matrix)
-    if longest > _LONGEST_ALONE and not batch.sizes and not work.insists:
-        return f"XLA shares an array of {longest:,} numbers among the cores"
+    if program.largest_matrix > _LARGEST_MATRIX_ALONE and not batch.sizes and not work.insists:
+        return f"XLA shares a matrix of {program.largest_matrix:,} numbers among the cores"
     return None
 
 

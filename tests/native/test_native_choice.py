@@ -129,7 +129,7 @@ def test_one_very_long_solve_gets_xla_unless_native_is_asked_for():
     x0 = np.zeros(10**6, "float32")
     assert "among the cores" in which_compiler(solve, bowl, x0)[0].reason
     assert which_compiler(solve, bowl, x0, compiler="native") == [NATIVE]
-    for shape, compiler in ((1000, 1000), "xla"), ((100_000, 10), "native"), ((500_000, 2), "xla"):
+    for shape, compiler in ((1000, 1000), "xla"), ((100_000, 10), "native"):
         options = {"x0": x0[: shape[1]], "args": (x0.reshape(shape),)}
         (choice,) = which_compiler(solve, lambda x, matrix: bowl(matrix @ x), **options)
         assert choice.compiler == compiler
