@@ -6,12 +6,11 @@ Neither solver calls LAPACK, so both run in the lanes of native code.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from . import control
-from .vector import Vector, weighted_rows
+from .vector import Vector, row_of, weighted_rows
 
 # A curvature within this many roundings of the largest cannot be told from none.
 FLAT_ROUNDINGS = 2
@@ -46,20 +45,16 @@ class Factors(NamedTuple):
         return jnp.all(self.curvatures > self.flat)
 
 
-def _row(matrix: Array, k: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
-
-
 def factorise(matrix: Array, eps: float) -> Factors:
     """Gill and Murray's modified Cholesky factorisation, for a diagonal of size 1 or less."""
     index = jnp.arange(len(matrix), dtype=jnp.int32)
 
     def eliminate(k: Array, carry: Any) -> Any:
         rest, directions, pivots, inverse = carry
-        row, direction = jnp.where(index > k, _row(rest, k), 0), _row(directions, k)
+        row, direction = jnp.where(index > k, row_of(rest, k), 0), row_of(directions, k)
         least = FLAT_ROUNDINGS * eps * jnp.sum(direction**2)
         # The bound by the row keeps the factors from growing, and never binds if it is definite.
-        bounds = jnp.where(index == k, jnp.abs(_row(rest, k)), row**2)
+        bounds = jnp.where(index == k, jnp.abs(row_of(rest, k)), row**2)
         pivot = jnp.maximum(jnp.max(bounds), least)
         shares = (row / pivot)[:, None]
         return (
