@@ -11,9 +11,9 @@ from jaxstep._api.solve import solve
 from jaxstep._api.stepper import State, Stepper
 from jaxstep._api.uncertainty import Uncertainty, uncertainty
 from jaxstep._api.upgrade import upgrade
-from jaxstep._base.result import History, Result, best
-from jaxstep._base.status import Status
-from jaxstep._fitting.result import Fit
+from jaxstep._core.fit import Fit
+from jaxstep._core.result import History, Result, best
+from jaxstep._core.status import Status
 from jaxstep._method import Method
 
 __all__ = [

@@ -21,7 +21,7 @@ from jaxstep import (
     solve_batch,
     which_compiler,
 )
-from jaxstep._base.checks import check_choice, check_memory
+from jaxstep._core.checks import check_choice, check_memory
 
 _PROBLEM = "extended_rosenbrock"
 # Its two parameters differ in size by a factor of 400,000.

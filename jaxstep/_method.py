@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep import directions, searches, stepsizes
-from jaxstep._base.checks import check_kind
-from jaxstep._base.layout import Layout
-from jaxstep._base.vector import DENSE_LIMIT, Vector
+from jaxstep._core.checks import check_kind
+from jaxstep._core.layout import Layout
+from jaxstep._core.vector import DENSE_LIMIT, Vector
 from jaxstep.directions._quasi_newton import BySize
 from jaxstep.rules import Direction, Reference, Search, StepSize
 

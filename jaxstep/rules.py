@@ -25,7 +25,7 @@ from typing import Any, NamedTuple, dataclass_transform
 import jax
 from jax import Array
 
-from jaxstep._base.vector import Vector
+from jaxstep._core.vector import Vector
 
 __all__ = [
     "Bracket",

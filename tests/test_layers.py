@@ -9,8 +9,10 @@ import jaxstep
 
 PACKAGE = Path(jaxstep.__file__).parent
 LAYERS = [
-    "_base",
-    "_native",
+    "_core",
+    "_backend.native",
+    "_linalg",
+    "_problem",
     "rules",
     "directions",
     "stepsizes",
@@ -19,9 +21,9 @@ LAYERS = [
     "methods",
     "_iteration",
     "_drivers",
-    "_implicit",
+    "_sensitivity",
     "_fitting",
-    "_tracing",
+    "_backend",
     "_api",
     "compat",
     "problems",
@@ -29,6 +31,15 @@ LAYERS = [
     "__init__",
     "__main__",
 ]
+
+
+def layer_of(names):
+    found = (".".join(names[:length]) for length in (2, 1))
+    return next((name for name in found if name in LAYERS), "__init__")
+
+
+def layer_of_file(path):
+    return layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
 
 
 def imported_layers(path):
@@ -46,16 +57,18 @@ def imported_layers(path):
         for root, *rest in names:
             assert (root, *rest[:1]) != ("jax", "_src"), path
             if root == "jaxstep":
-                yield rest[0] if rest and rest[0] in LAYERS else "__init__"
+                yield layer_of(rest)
 
 
 def test_every_part_of_the_package_has_a_place():
     parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
-    assert {part.removesuffix(".py") for part in parts} == set(LAYERS)
+    assert {part.removesuffix(".py") for part in parts} == {name.split(".")[0] for name in LAYERS}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_nothing_from_a_later_one(layer):
     later = set(LAYERS[LAYERS.index(layer) + 1 :])
-    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
+    paths = [path for path in PACKAGE.rglob("*.py") if layer_of_file(path) == layer]
+    assert paths
+    for path in paths:
         assert not later & set(imported_layers(path)), path

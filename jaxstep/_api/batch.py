@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxstep._api.options import check_settings
 from jaxstep._api.solve import minimise
-from jaxstep._base.control import any_traced
-from jaxstep._base.layout import partition
-from jaxstep._base.result import Result
+from jaxstep._backend.call import Batch
+from jaxstep._backend.native.registry import wait_for
+from jaxstep._backend.start import Start
+from jaxstep._core.control import any_traced
+from jaxstep._core.layout import partition
+from jaxstep._core.result import Result
 from jaxstep._drivers.devices import choose_mesh
 from jaxstep._method import Method
-from jaxstep._native.registry import wait_for
-from jaxstep._tracing.call import Batch
-from jaxstep._tracing.start import Start
 
 
 def _is_nested_numbers(node: Any) -> bool:
@@ -162,4 +162,4 @@ def solve_batch(
     results = call.run(minimise, batch=Batch(axes, mesh))
     if jax.default_backend() == "cpu" and not any_traced(results):
         wait_for(results)
-    return call.start.dress(results)
+    return call.start.restructure(results)

@@ -11,14 +11,14 @@ from jax import Array
 
 from jaxstep._api.merit import fischer_burmeister, smoothing_newton, without_scales
 from jaxstep._api.options import check_settings, make_tolerance
-from jaxstep._base.layout import Layout
-from jaxstep._base.result import Result
-from jaxstep._base.status import Status
-from jaxstep._base.vector import Vector, scattered, select, total
-from jaxstep._implicit.derivatives import solve_differentiable
+from jaxstep._backend.flat import FlatCall
+from jaxstep._core.layout import Layout
+from jaxstep._core.result import Result
+from jaxstep._core.status import Status
+from jaxstep._core.vector import Vector, scattered, select, total
 from jaxstep._iteration.task import Task
 from jaxstep._method import Method
-from jaxstep._tracing.flat import FlatCall
+from jaxstep._sensitivity.derivatives import solve_differentiable
 
 _NEWTON_LIMIT = 2000
 # With fewer random probes, some row among a thousand is likely to cancel in them all.
@@ -97,7 +97,7 @@ def _distance(F: Callable[[Vector], Vector], x: Vector, value: Vector) -> Array:
 
 
 def _by_newton(task: Task, x0: list[Array]) -> Result:
-    method = smoothing_newton(task.objective)
+    method = smoothing_newton(task.problem)
     return solve_differentiable(dataclasses.replace(task, method=method), x0)
 
 
@@ -117,10 +117,10 @@ class _Complementarity:
         return call._replace(f=as_aux).with_task(self._solve, tol)
 
     def _solve(self, task: Task, x0: list[Array], tol: Any) -> ComplementarityResult:
-        layout = task.objective.layout
+        layout = task.problem.layout
 
         def F(x: Vector) -> Vector:
-            return layout.pack(task.objective(x)[1])
+            return layout.pack(task.problem(x)[1])
 
         start = jax.lax.stop_gradient(layout.pack(x0))
         first = jax.lax.stop_gradient(F(start))
@@ -253,4 +253,4 @@ def solve_complementarity(
         isinstance(method, str) and method == "auto" and sum(map(np.size, leaves)) <= _NEWTON_LIMIT
     )
     result = call.run(_Complementarity(start.skeleton.structure, newton), tol)
-    return start.dress(result).replace(aux=start.vector(result.aux))
+    return start.restructure(result).replace(aux=start.vector(result.aux))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._base.control import is_traced
-from jaxstep._base.layout import Layout, is_numeric
-from jaxstep._base.space import Box
+from jaxstep._core.control import is_traced
+from jaxstep._core.layout import Layout, is_numeric
 from jaxstep._method import Method
+from jaxstep._problem.feasible import Box
 from jaxstep.methods._registry import resolve
 
 # A bound on a leaf this large is not broadcast, so a scalar costs no memory. Such a leaf has a

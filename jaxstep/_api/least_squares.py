@@ -12,15 +12,15 @@ from jax import Array
 from jaxstep import methods
 from jaxstep._api.options import check_settings
 from jaxstep._api.uncertainty import with_held_rows
-from jaxstep._base.checks import check_choice, check_range
-from jaxstep._fitting import losses
-from jaxstep._fitting.errors import MOST_ENTRIES
+from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.start import Start
+from jaxstep._core.checks import check_choice, check_range
+from jaxstep._core.fit import Fit
 from jaxstep._fitting.fit import Choices, fit
-from jaxstep._fitting.residuals import measure
-from jaxstep._fitting.result import Fit
 from jaxstep._method import Method
-from jaxstep._tracing.flat import FlatCall
-from jaxstep._tracing.start import Start
+from jaxstep._problem import losses
+from jaxstep._problem.residuals import measure
+from jaxstep._sensitivity.fit_errors import MOST_ENTRIES
 
 _MARQUARDT = "levenberg_marquardt"
 
@@ -146,12 +146,12 @@ def least_squares(
         compiler=compiler,
     ).call(x0)
     body = _Body(Choices(marquardt, gradient, loss, bool(absolute_sigma)))
-    return _dress(call.start, call.run(body, loss_scale))
+    return _restructure(call.start, call.run(body, loss_scale))
 
 
-def _dress(start: Start, result: Fit) -> Fit:
+def _restructure(start: Start, result: Fit) -> Fit:
     """Gives the errors the structure of the start, and the covariance a row for all in it."""
-    result = start.dress(result)
+    result = start.restructure(result)
     if result.covariance is None:
         return result
     return result.replace(

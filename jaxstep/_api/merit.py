@@ -9,9 +9,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxstep import directions
-from jaxstep._base.vector import Vector, select
-from jaxstep._iteration.objective import Objective
+from jaxstep._core.vector import Vector, select
 from jaxstep._method import Method, suited_to
+from jaxstep._problem.problem import Problem
 from jaxstep.rules import Direction, Iterate
 
 # Each step aims the smoothing's equation at this share of the norm of them all.
@@ -48,7 +48,7 @@ class _SmoothingNewton(Direction):
     since without smoothing the edge of a contact region moves by one grid point a step.
     """
 
-    objective: Objective
+    problem: Problem
     fallback: Direction
 
     def init(self, x: Vector) -> _State:
@@ -68,7 +68,7 @@ class _SmoothingNewton(Direction):
         flat, unflatten = ravel_pytree(iterate.x)
 
         def equations(flat: Array) -> tuple[Array, Array]:
-            rows, _ = ravel_pytree(self.objective(unflatten(flat))[1][0])
+            rows, _ = ravel_pytree(self.problem(unflatten(flat))[1][0])
             return rows, rows
 
         jacobian, rows = jax.jacrev(equations, has_aux=True)(flat)
@@ -100,7 +100,7 @@ def without_scales(method: Method) -> Method:
     return dataclasses.replace(method, direction=_Unscaled(method.direction))
 
 
-def smoothing_newton(objective: Objective) -> Method:
+def smoothing_newton(problem: Problem) -> Method:
     """The method for a merit function whose last variable is the smoothing."""
-    method = suited_to(Method(direction=directions.lbfgs()), objective.layout)
-    return dataclasses.replace(method, direction=_SmoothingNewton(objective, method.direction))
+    method = suited_to(Method(direction=directions.lbfgs()), problem.layout)
+    return dataclasses.replace(method, direction=_SmoothingNewton(problem, method.direction))

@@ -1,4 +1,4 @@
-"""Lets the pickles of format 1 open. They name their classes by modules that have since moved."""
+"""Lets old pickles open. They name their classes by modules that have since moved."""
 
 import sys
 import types
@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from jaxstep._api.complementarity import ComplementarityResult
 from jaxstep._api.optax.state import OptaxState, Past
 from jaxstep._api.stepper import State
-from jaxstep._base.result import History, Result
-from jaxstep._base.status import Status
-from jaxstep._base.vector import Vector
-from jaxstep._iteration.objective import Point
+from jaxstep._core.fit import Fit
+from jaxstep._core.result import History, Result
+from jaxstep._core.status import Status
+from jaxstep._core.vector import Vector
+from jaxstep._problem.problem import Point
 
 
 class Monitor(NamedTuple):
@@ -47,7 +48,13 @@ class Run(NamedTuple):
 
 
 _CLASSES_BY_OLD_MODULE: dict[str, list[type]] = {
+    "jaxstep._base": [],
+    "jaxstep._base.result": [History, Result],
+    "jaxstep._base.status": [Status],
+    "jaxstep._base.vector": [Vector],
     "jaxstep._complementarity": [ComplementarityResult],
+    "jaxstep._fitting.result": [Fit],
+    "jaxstep._iteration.objective": [Point],
     "jaxstep._optax": [],
     "jaxstep._optax._state": [OptaxState, Past],
     "jaxstep._result": [History, Result],

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstep._api.constraints import bound_leaves, check_bounds, constrained_method, make_box
-from jaxstep._base.checks import check_choice, check_count, check_range
-from jaxstep._base.layout import Layout
-from jaxstep._base.space import Box
+from jaxstep._backend.call import Call, Functions
+from jaxstep._backend.start import Start, split_start
+from jaxstep._core.checks import check_choice, check_count, check_range
+from jaxstep._core.layout import Layout
 from jaxstep._iteration.task import Limits, Options
 from jaxstep._method import Method, preconditioned
-from jaxstep._tracing.call import Call, Functions
-from jaxstep._tracing.start import Start, split_start
+from jaxstep._problem.feasible import Box
 
 _MOST = 2**31 - 1
 _COMPILERS = ("auto", "native", "xla")

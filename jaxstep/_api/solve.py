@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxstep._api.options import check_settings
-from jaxstep._base.result import Result
-from jaxstep._implicit.derivatives import solve_differentiable
+from jaxstep._backend.flat import FlatCall
+from jaxstep._core.result import Result
 from jaxstep._method import Method
-from jaxstep._tracing.flat import FlatCall
+from jaxstep._sensitivity.derivatives import solve_differentiable
 
 
 def minimise(call: FlatCall) -> Result:
@@ -108,4 +108,4 @@ def solve(
         lanes=lanes,
         compiler=compiler,
     ).call(x0)
-    return call.start.dress(call.run(minimise))
+    return call.start.restructure(call.run(minimise))

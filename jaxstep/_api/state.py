@@ -6,7 +6,7 @@ import jax
 from jax import Array
 from jax.tree_util import GetAttrKey
 
-from jaxstep._base.layout import Skeleton, partition
+from jaxstep._core.layout import Skeleton, partition
 from jaxstep._iteration.run import Run
 
 

@@ -9,21 +9,21 @@ from jax import Array
 
 from jaxstep._api.options import check_settings
 from jaxstep._api.state import State
-from jaxstep._base import control
-from jaxstep._base.result import Result
-from jaxstep._base.status import Status, is_success
+from jaxstep._backend.flat import FlatCall
+from jaxstep._core import control
+from jaxstep._core.result import Result
+from jaxstep._core.status import Status, is_success
 from jaxstep._iteration.review import return_to_best, review
 from jaxstep._iteration.run import Run, new_run, report
 from jaxstep._iteration.steps import iterate
 from jaxstep._iteration.stopping import limit_status, settle
 from jaxstep._iteration.task import Task
 from jaxstep._method import Method
-from jaxstep._tracing.flat import FlatCall
 
 
 def _init(task: Task, x0: list[Array]) -> tuple[list[Array], Run]:
     run = settle(task, review(task, new_run(task, x0)))
-    return task.objective.layout.unpack(run.point.x), run
+    return task.problem.layout.unpack(run.point.x), run
 
 
 def _reopen(task: Task, run: Run) -> Run:
@@ -46,7 +46,7 @@ def _step(task: Task, _: list[Array], run: Run) -> tuple[list[Array], Run]:
     run = control.while_loop(
         lambda run: run.running & (run.iterations == first), advance, _reopen(task, run)
     )
-    return task.objective.layout.unpack(run.point.x), run
+    return task.problem.layout.unpack(run.point.x), run
 
 
 def _result(task: Task, _: list[Array], run: Run) -> Result:
@@ -131,4 +131,4 @@ class Stepper:
     def result(self, state: State) -> Result:
         """What `solve` would return. Before the run ends, its status is `RUNNING`."""
         call = self._settings.call(state.x)
-        return call.start.dress(call.run(_WithTask(_result), state.run))
+        return call.start.restructure(call.run(_WithTask(_result), state.run))

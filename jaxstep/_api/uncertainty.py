@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxstep._api.options import check_settings
-from jaxstep._base.checks import check_memory
-from jaxstep._base.layout import is_variable
-from jaxstep._base.vector import flatten, unflatten
-from jaxstep._implicit.information import from_hessian
+from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.start import Start
+from jaxstep._core.checks import check_memory
+from jaxstep._core.layout import is_variable
+from jaxstep._core.vector import flatten, unflatten
 from jaxstep._iteration.task import Task
-from jaxstep._tracing.flat import FlatCall
-from jaxstep._tracing.start import Start
+from jaxstep._sensitivity.information import from_hessian
 
 # The Hessian twice, its eigenvectors and their workspace, and the covariance.
 _MATRICES = 6
@@ -51,7 +51,7 @@ def with_held_rows(start: Start, covariance: Array, most_entries: int) -> Array 
 
 
 def _estimate(task: Task, x: list[Array], masks: list[Any]) -> tuple[Array, list[Array]]:
-    layout = task.objective.layout
+    layout = task.problem.layout
     at = layout.pack(x)
     check_memory(
         f"The covariance of {at.size:,} variables",
@@ -60,7 +60,7 @@ def _estimate(task: Task, x: list[Array], masks: list[Any]) -> tuple[Array, list
     )
     ones = zip(layout.unpack(at.map(jnp.ones_like)), masks, strict=True)
     free = layout.pack([one if mask is None else jnp.where(mask, 0, one) for one, mask in ones])
-    covariance, errors = from_hessian(task.objective, at, flatten(free) != 0)
+    covariance, errors = from_hessian(task.problem, at, flatten(free) != 0)
     # A layout does not keep the leaves in their order.
     leaf_numbers = flatten(layout.spread_leaves(jnp.arange(len(x), dtype=at.dtype)))
     order = jnp.argsort(leaf_numbers, stable=True)

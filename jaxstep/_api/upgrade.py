@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstep._api.stepper import State
-from jaxstep._base.layout import is_numeric
-from jaxstep._base.status import Status
+from jaxstep._core.layout import is_numeric
+from jaxstep._core.status import Status
 
 Like = TypeVar("Like")
 

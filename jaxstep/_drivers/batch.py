@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.result import Result
+from jaxstep._core.result import Result
 from jaxstep._drivers.in_turn import in_turn
 from jaxstep._drivers.pool import Fetch, accelerator_width, solve_pool
 from jaxstep._drivers.single import solve_one
@@ -65,7 +65,7 @@ def _choose_lanes(task: Task, fetch: Fetch) -> int | str:
     lanes = task.options.lanes
     if lanes is None and jax.default_backend() == "cpu":
         return 1
-    if lanes != "lockstep" and task.objective.runs_in_turn:
+    if lanes != "lockstep" and task.problem.runs_in_turn:
         return 1
     return lanes or accelerator_width(fetch)
 

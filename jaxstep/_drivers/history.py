@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_memory, count_bytes
-from jaxstep._base.result import History
+from jaxstep._core.checks import check_memory, count_bytes
+from jaxstep._core.result import History
 from jaxstep._iteration.run import Run
 from jaxstep._iteration.task import Task
 
 
 def row(task: Task, run: Run) -> History:
-    x = task.objective.layout.unpack(run.point.x) if task.options.history_iterates else None
+    x = task.problem.layout.unpack(run.point.x) if task.options.history_iterates else None
     return History(run.point.value, run.records.grad_norm, run.step, run.evaluations, x)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
+from jaxstep._core import control
 
 from . import progress
 

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.abilities import calls_back
-from jaxstep._base.result import History, Result
-from jaxstep._iteration.objective import Point
+from jaxstep._backend.native import call
+from jaxstep._backend.native.machine import Machine
+from jaxstep._core.abilities import calls_back
+from jaxstep._core.result import History, Result
 from jaxstep._iteration.review import review
 from jaxstep._iteration.run import Run, new_run, report
-from jaxstep._iteration.steps import move, ray_of
+from jaxstep._iteration.search import Progress, open_search, search_of, try_step
+from jaxstep._iteration.steps import move, path_of
 from jaxstep._iteration.stopping import goes_on, settle
 from jaxstep._iteration.task import Options, Task
-from jaxstep._iteration.trial import Progress, open_search, search_of, try_step
-from jaxstep._native import call
-from jaxstep._native.machine import Machine
+from jaxstep._problem.problem import Point
 
 from . import history, progress
 from .batch import solve_batchable
@@ -56,7 +56,7 @@ def _review(inputs: Inputs, state: _State) -> _State:
 
 def _try(inputs: Inputs, state: _State) -> _State:
     task = inputs[0]
-    search, trial = try_step(task.objective, ray_of(task, state.run), state.search)
+    search, trial = try_step(task.problem, path_of(task, state.run), state.search)
     phase = jnp.where(search.pending, jnp.int32(TRY), jnp.int32(MOVE))
     return state._replace(phase=phase, search=search, trial=trial)
 
@@ -94,7 +94,7 @@ def obstacle_in(options: Options) -> str | None:
 def solve_compiled(task: Task, x0: list[Array]) -> Result:
     """Solves by native code or by XLA. Under `vmap`, either has a driver for the whole batch."""
     obstacle, options = obstacle_in(task.options), task.options
-    if obstacle is None and calls_back(task.objective.jaxpr):
+    if obstacle is None and calls_back(task.problem.jaxpr):
         obstacle = "the function calls back to Python"
     size = sum(leaf.size for leaf in x0)
     if obstacle is None and options.compiler == "auto" and size > _MOST_VARIABLES:

@@ -12,17 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.checks import count_bytes
-from jaxstep._base.result import Result
-from jaxstep._base.status import Status
-from jaxstep._base.vector import select
+from jaxstep._core import control
+from jaxstep._core.checks import count_bytes
+from jaxstep._core.result import Result
+from jaxstep._core.status import Status
+from jaxstep._core.vector import select
 from jaxstep._iteration.review import review
 from jaxstep._iteration.run import Run, new_run, report
-from jaxstep._iteration.steps import move, ray_of
+from jaxstep._iteration.search import Progress, open_search, search_of, try_step
+from jaxstep._iteration.steps import move, path_of
 from jaxstep._iteration.stopping import goes_on, settle
 from jaxstep._iteration.task import Task
-from jaxstep._iteration.trial import Progress, open_search, search_of, try_step
 
 from . import history, progress
 
@@ -80,7 +80,7 @@ def _review(task: Task, lane: _Lane) -> _Lane:
 
 
 def _pass(task: Task, lane: _Lane) -> _Lane:
-    search, point = try_step(task.objective, ray_of(task, lane.run), lane.search)
+    search, point = try_step(task.problem, path_of(task, lane.run), lane.search)
     moved = _open(task, lane.number, settle(task, move(task, lane.run, search, point)))
     following = select(search.pending, lane._replace(search=search), moved)
     return select(goes_on(task, lane.run), following, lane)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.result import History, Result
+from jaxstep._core import control
+from jaxstep._core.result import History, Result
 from jaxstep._iteration.review import review
 from jaxstep._iteration.run import Run, new_run, report
 from jaxstep._iteration.steps import iterate

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control, normal
-from jaxstep._base.space import Box
-from jaxstep._base.vector import Vector, contract, flatten, gram, unflatten
-from jaxstep._fitting.damped import Solution
+from jaxstep._core import control
+from jaxstep._core.vector import Vector, contract, flatten, gram, unflatten
 from jaxstep._fitting.region import Region, next_radius
 from jaxstep._fitting.subproblem import within_bounds, within_radius
+from jaxstep._linalg import normal
+from jaxstep._linalg.gram import Solution
+from jaxstep._problem.feasible import Box
 from jaxstep.rules import Direction, Iterate
 
 # An iteration that leaves more than this share of the value shows that the residuals will stay

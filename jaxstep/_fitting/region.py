@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep import searches
-from jaxstep._base.vector import Vector
+from jaxstep._core.vector import Vector
 from jaxstep.rules import Bracket, Condition, Iterate, Line, Search, Strategy, Trial
 
 # The radius shrinks if a step gains less than the first share of its promise, and grows above the

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.vector import weighted_rows
-from jaxstep._fitting.damped import Solution, damped_solver
+from jaxstep._core import control
+from jaxstep._core.vector import weighted_rows
+from jaxstep._linalg.gram import Solution, damped_solver
 
 # A step may be this share longer than the radius, which is itself only a guess.
 _SLACK = 0.25

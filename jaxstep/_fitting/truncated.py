@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.linalg import Times
-from jaxstep._base.vector import Vector, masked, scattered
+from jaxstep._core import control
+from jaxstep._core.vector import Matvec, Vector, masked, scattered
 from jaxstep._fitting.region import Region, next_radius
-from jaxstep._fitting.residuals import flat
-from jaxstep._iteration.objective import Objective
+from jaxstep._problem.problem import Problem
+from jaxstep._problem.residuals import flat
 from jaxstep.rules import Direction, Iterate
 
 # Random products that estimate the columns' norms, each to about a fifth.
@@ -24,7 +23,7 @@ _MOST_PRODUCTS = 500
 
 
 class _Jacobian(NamedTuple):
-    times: Callable[[Vector], Array]
+    matvec: Callable[[Vector], Array]
     transposed: Callable[[Array], Vector]
 
 
@@ -53,7 +52,7 @@ def _column_norms(jacobian: _Jacobian, residuals: Array, x: Vector) -> Vector:
 
 
 def _descend(
-    jacobian: _Jacobian, residuals: Array, grad: Vector, precondition: Times, radius: Array
+    jacobian: _Jacobian, residuals: Array, grad: Vector, precondition: Matvec, radius: Array
 ) -> _Path:
     """Conjugate gradients on the residuals themselves, stopped at the radius as Steihaug does."""
     first = -precondition(grad)
@@ -63,7 +62,7 @@ def _descend(
         return at.inside & (at.error > _ACCURACY**2 * size) & (at.products < _MOST_PRODUCTS)
 
     def improve(at: _Path) -> _Path:
-        (step_step, cross, own), image = at.squares, jacobian.times(at.direction)
+        (step_step, cross, own), image = at.squares, jacobian.matvec(at.direction)
         best, room = at.error / jnp.sum(image * image), radius**2 - step_step
         edge = room / (cross + jnp.hypot(cross, jnp.sqrt(own) * jnp.sqrt(room)))
         share = jnp.fmin(best, edge)
@@ -90,7 +89,7 @@ def _descend(
 class TruncatedGaussNewton(Direction):
     """Minimises the linearised residuals within a trust region, as far as is worthwhile."""
 
-    objective: Objective
+    problem: Problem
 
     needs_value = True
 
@@ -99,12 +98,12 @@ class TruncatedGaussNewton(Direction):
 
     def _linearise(self, iterate: Iterate) -> tuple[Array, _Jacobian]:
         def weighted(x: Vector) -> Array:
-            residuals, weights = flat(self.objective(x)[1].residuals), iterate.aux.weights
+            residuals, weights = flat(self.problem(x)[1].residuals), iterate.aux.weights
             return (residuals if weights is None else residuals * weights).astype(x.dtype)
 
-        residuals, times = jax.linearize(weighted, iterate.x)
-        backward = jax.linear_transpose(times, iterate.x)
-        return residuals, _Jacobian(times, lambda image: masked(backward(image)[0], iterate.free))
+        residuals, matvec = jax.linearize(weighted, iterate.x)
+        backward = jax.linear_transpose(matvec, iterate.x)
+        return residuals, _Jacobian(matvec, lambda image: masked(backward(image)[0], iterate.free))
 
     def propose(self, state: Region, iterate: Iterate) -> tuple[Vector, Region]:
         residuals, jacobian = self._linearise(iterate)
@@ -116,7 +115,7 @@ class TruncatedGaussNewton(Direction):
             return vector * lengths * lengths
 
         path = _descend(jacobian, residuals, iterate.grad, precondition, radius)
-        change = jacobian.times(path.step)
+        change = jacobian.matvec(path.step)
         return path.step, Region(
             scales=scales,
             radius=radius,

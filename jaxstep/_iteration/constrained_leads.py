@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.vector import Vector, masked, select
-
-from . import noise, thresholds
-from .curvature import spread
-from .site import Lead, Site
+from jaxstep._core import control
+from jaxstep._core.vector import Vector, masked, select
+from jaxstep._iteration import thresholds
+from jaxstep._iteration.site import Lead, Site
+from jaxstep._problem import noise
+from jaxstep._problem.scaling import spread
 
 # Gradient steps gain less from a product with the Hessian than conjugate gradients do.
 _PRODUCTS_FACTOR = 10
@@ -20,14 +20,14 @@ _SHARPEST_CUT, _MOST_GROWTH = 0.1, 2
 
 def hold(site: Site) -> tuple[Vector | None, Vector]:
     """The free variables, and the move that lands those which are all but on their bounds."""
-    space, (x, _, grad, _) = site.terrain.space, site.point
-    if (free := space.free(x, grad)) is None:
+    feasible, (x, _, grad, _) = site.domain.feasible, site.point
+    if (free := feasible.free(x, grad)) is None:
         return None, x.zeros_like()
-    unit, lengths = site.curvature.unit, spread(site.terrain.layout, site.curvature.lengths, x)
+    unit, lengths = site.curvature.unit, spread(site.domain.layout, site.curvature.lengths, x)
     grad = masked(grad, free)
-    there = space.advance(x, -grad * lengths * (lengths / unit))
+    there = feasible.advance(x, -grad * lengths * (lengths / unit))
     move = there - x
-    still_free = space.free(there, grad)
+    still_free = feasible.free(there, grad)
     assert still_free is not None
     lands = still_free.map(lambda free, change: ~free & (-change <= site.tolerance), grad * move)
     return free.map(lambda free, lands: free & ~lands, lands), masked(move, lands)
@@ -53,19 +53,19 @@ def projected_lead(site: Site) -> Lead:
     Every other step is therefore taken in the variables' own scales, within the tangent plane
     that the spectral step before it has found.
     """
-    terrain, (x, _, grad, _) = site.terrain, site.point
-    least = thresholds.ARRIVAL * noise.from_position(terrain, x, grad)
+    domain, (x, _, grad, _) = site.domain, site.point
+    least = thresholds.ARRIVAL * noise.from_position(domain, x, grad)
     scales = site.curvature.lengths * (site.curvature.lengths / site.curvature.unit)
-    weights = spread(terrain.layout, scales, x)
+    weights = spread(domain.layout, scales, x)
 
     def descend(at: _Descent) -> _Descent:
         spectral, scaled_normal = at.products % 2 == 0, at.normal * weights
         multiplier = jnp.fmax(-(at.grad @ scaled_normal) / (at.normal @ scaled_normal), 0)
         tangent = at.grad + multiplier * at.normal
         target = at.x - select(spectral, at.step * at.grad, at.reach * (tangent * weights))
-        nearest = terrain.space.nearest(target)
+        nearest = domain.feasible.nearest(target)
         direction, outward = nearest - at.x, target - nearest
-        image = site.times(direction)
+        image = site.matvec(direction)
         drop, curvature = -(at.grad @ direction), direction @ image
         best = jnp.where(drop > 0, jnp.where(curvature > 0, drop / curvature, jnp.inf), 0)
         share = jnp.minimum(best, 1)

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.linalg import Factors, factorise
-from jaxstep._base.space import Box
-from jaxstep._base.vector import flatten, weighted_rows
-
-from .site import Site
+from jaxstep._core import control
+from jaxstep._core.vector import flatten, weighted_rows
+from jaxstep._iteration.site import Site
+from jaxstep._linalg.factors import Factors, factorise
+from jaxstep._problem.feasible import Box
 
 # Each face costs a factorisation. This many settle a small problem, and improve on any.
 _MOST_FACES = 30
@@ -53,7 +52,7 @@ def _in_box(site: Site, box: Box, hessian: Array) -> Newton:
     def visit(face: _Face) -> _Face:
         move, held = face.move, face.held
         reduced = jnp.where(held[:, None] | held[None, :], identity, hessian)
-        factors = factorise(reduced, site.terrain.eps)
+        factors = factorise(reduced, site.domain.eps)
         here = jnp.where(held, 0, slopes + weighted_rows(hessian, move))
         step = -factors.solve(here)
         promise = -jnp.sum(here * step) / 2
@@ -89,8 +88,8 @@ def _in_box(site: Site, box: Box, hessian: Array) -> Newton:
 def dense_newton(site: Site) -> Newton:
     unit, lengths, grad, hessian = site.curvature
     hessian = (hessian + hessian.T) / 2
-    if isinstance(site.terrain.space, Box):
-        return _in_box(site, site.terrain.space, hessian)
-    factors = factorise(hessian, site.terrain.eps)
+    if isinstance(site.domain.feasible, Box):
+        return _in_box(site, site.domain.feasible, hessian)
+    factors = factorise(hessian, site.domain.eps)
     newton = -factors.solve(grad)
     return Newton(newton * lengths, -unit * jnp.sum(grad * newton) / 2, factors)

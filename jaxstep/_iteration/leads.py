@@ -7,9 +7,7 @@ the ways off a plateau, towards the start and towards 0.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.linalg import FLAT_ROUNDINGS, conjugate_gradients
-from jaxstep._base.space import ConvexSet
-from jaxstep._base.vector import (
+from jaxstep._core.vector import (
     Vector,
     flatten,
     masked,
@@ -18,19 +16,20 @@ from jaxstep._base.vector import (
     unflatten,
     weighted_rows,
 )
-
-from . import thresholds
-from .constrained_leads import hold, projected_lead
-from .curvature import is_dense, spread
-from .dense_newton import dense_newton
-from .site import BEND, NEWTON, RETURN, Lead, Site
+from jaxstep._iteration import thresholds
+from jaxstep._iteration.constrained_leads import hold, projected_lead
+from jaxstep._iteration.dense_newton import dense_newton
+from jaxstep._iteration.site import BEND, NEWTON, RETURN, Lead, Site
+from jaxstep._linalg.factors import FLAT_ROUNDINGS, conjugate_gradients
+from jaxstep._problem.feasible import ConvexSet
+from jaxstep._problem.scaling import is_dense, spread
 
 
 def _bend_length(site: Site, curvature: Array, downward: Array, largest: Array) -> Array:
     """The multiple of a direction that shows its curvature, or if it is flat, nears its length."""
     unit = site.curvature.unit
     # A far smaller change would underflow in the products of the iterations that follow.
-    faintest = jnp.maximum(site.terrain.eps * unit, jnp.finfo(unit.dtype).tiny ** 0.5)
+    faintest = jnp.maximum(site.domain.eps * unit, jnp.finfo(unit.dtype).tiny ** 0.5)
     change = thresholds.CLEAR_FALL * jnp.maximum(site.tolerance, faintest) / unit
     flat = 1 / (max(thresholds.BEND_PROBES) * jnp.where(largest > 0, largest, 1))
     return jnp.where(downward, jnp.sqrt(2 * change / jnp.abs(curvature)), flat)
@@ -78,26 +77,28 @@ def _dense(site: Site, stage: Array) -> Lead:
 
 
 def _matrix_free(site: Site, stage: Array) -> Lead:
-    terrain, x, unit = site.terrain, site.point.x, site.curvature.unit
+    domain, x, unit = site.domain, site.point.x, site.curvature.unit
     free, landing = hold(site)
 
     def lengths() -> Vector:
-        return spread(terrain.layout, site.curvature.lengths, x)
+        return spread(domain.layout, site.curvature.lengths, x)
 
-    def times(vector: Vector) -> Vector:
-        return masked(site.times(vector * lengths()) * (lengths() / unit), free)
+    def matvec(vector: Vector) -> Vector:
+        return masked(site.matvec(vector * lengths()) * (lengths() / unit), free)
 
     def precondition(vector: Vector) -> Vector:
-        if terrain.space.preconditioner is None:
+        if domain.feasible.preconditioner is None:
             return vector
-        return masked(terrain.space.preconditioner(x, vector * unit / lengths()) / lengths(), free)
+        return masked(
+            domain.feasible.preconditioner(x, vector * unit / lengths()) / lengths(), free
+        )
 
     # A solve for a random target meets a direction of negative curvature, if there is a clear one.
     downhill = -site.point.grad * (lengths() / unit)
     target = masked(select(stage == NEWTON, downhill, scattered(x, stage)), free)
     limit = jnp.where(stage == NEWTON, site.products, thresholds.FEWEST_PRODUCTS)
-    accuracy, eps = thresholds.NEWTON_ACCURACY, terrain.eps
-    found = conjugate_gradients(times, target, precondition, accuracy, limit, eps)
+    accuracy, eps = thresholds.NEWTON_ACCURACY, domain.eps
+    found = conjugate_gradients(matvec, target, precondition, accuracy, limit, eps)
 
     bend = found.direction
     downward = found.curvature < -FLAT_ROUNDINGS * eps * (bend @ bend)
@@ -111,6 +112,6 @@ def _matrix_free(site: Site, stage: Array) -> Lead:
 
 
 def find_lead(site: Site, stage: Array) -> Lead:
-    if isinstance(site.terrain.space, ConvexSet):
+    if isinstance(site.domain.feasible, ConvexSet):
         return projected_lead(site)
     return _dense(site, stage) if is_dense(site.point.x) else _matrix_free(site, stage)

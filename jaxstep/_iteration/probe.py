@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.vector import cast_like
-
-from . import noise, thresholds
-from .curvature import is_dense
-from .objective import Point
-from .site import BEND, NEWTON, Lead
-from .terrain import Terrain
-from .trial import Function
+from jaxstep._core import control
+from jaxstep._core.vector import cast_like
+from jaxstep._iteration import thresholds
+from jaxstep._iteration.search import Function
+from jaxstep._iteration.site import BEND, NEWTON, Lead
+from jaxstep._problem import noise
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.problem import Point
+from jaxstep._problem.scaling import is_dense
 
 
 class Margins(NamedTuple):
@@ -51,7 +51,7 @@ def _scheduled(stage: Array, count: Array, dtype: jnp.dtype) -> Array:
 
 def follow(
     f: Function,
-    terrain: Terrain,
+    domain: Domain,
     base: Point,
     stage: Array,
     lead: Lead,
@@ -64,25 +64,25 @@ def follow(
     Multiples of the lead up to `nearby` are too short to cross a hump.
     """
     newton, dtype = stage == NEWTON, base.x.dtype
-    grad = terrain.space.reduced(base.x, base.grad)
+    grad = domain.feasible.reduced(base.x, base.grad)
     # The residuals of a fit turn the grain into a noise in the value that is far larger.
     clear = thresholds.CLEAR_FALL * (margins.rounding + margins.grain)
     clear += jnp.sqrt(jnp.abs(base.value)) * jnp.sqrt(margins.grain)
 
     def moves(step: Array) -> Array:
-        return (terrain.position(base.x, lead.direction, step) - base.x).max_abs() > 0
+        return (domain.position(base.x, lead.direction, step) - base.x).max_abs() > 0
 
     def probe(so_far: Findings) -> Findings:
         step, count = so_far.step, so_far.probes + 1
-        point = f.evaluate(terrain.position(base.x, lead.direction, step))
+        point = f.evaluate(domain.position(base.x, lead.direction, step))
         change, move = point.value - base.value, point.x - base.x
-        by_first, by_last = grad @ move, terrain.space.slope(point.x, point.grad, move)
+        by_first, by_last = grad @ move, domain.feasible.slope(point.x, point.grad, move)
         finite = jnp.isfinite(change) & jnp.isfinite(by_last)
 
-        by_value = noise.ceiling(terrain.eps, base.value, base.value)
+        by_value = noise.ceiling(domain.eps, base.value, base.value)
         most = jnp.where(step <= nearby, margins.ceiling, by_value)
         # Among many variables some are near 0, and have no last digits to speak of.
-        tiny = is_dense(move) and noise.is_in_last_digits(terrain, base.x, move)
+        tiny = is_dense(move) and noise.is_in_last_digits(domain, base.x, move)
         shown = noise.measure(change, by_first, by_last, most, tiny)
         measured = jnp.maximum(so_far.noise, jnp.where(newton & finite, shown, 0))
         blur = jnp.where(newton, margins.rounding + measured, clear)

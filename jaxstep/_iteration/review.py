@@ -10,19 +10,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.linalg import Times
-from jaxstep._base.status import Status
-from jaxstep._base.vector import select
+from jaxstep._core.status import Status
+from jaxstep._core.vector import Matvec, select
+from jaxstep._iteration import stopping, thresholds
+from jaxstep._iteration.direction import compute_direction, describe
+from jaxstep._iteration.run import Run, gradient_norm
+from jaxstep._iteration.search import descends
+from jaxstep._iteration.task import Task
+from jaxstep._iteration.verdict import Verdict, judge_point
 from jaxstep._method import init_memory, needs_scales
-
-from . import stopping, thresholds
-from .aim import aim, describe
-from .curvature import Curvature, first_scales, measure, spread
-from .objective import Point
-from .run import Run, gradient_norm
-from .task import Task
-from .trial import descends
-from .verdict import Verdict, judge_point
+from jaxstep._problem.problem import Point
+from jaxstep._problem.scaling import Curvature, first_scales, measure, spread
 
 
 def _stand_at(task: Task, run: Run, point: Point, anew: Array) -> Run:
@@ -38,7 +36,7 @@ def _stand_at(task: Task, run: Run, point: Point, anew: Array) -> Run:
 
 def return_to_best(task: Task, run: Run) -> Run:
     """For a driver that has no further review to do it."""
-    point = task.objective.evaluate(run.records.best_x)
+    point = task.problem.evaluate(run.records.best_x)
     return _stand_at(task, run, point, run.failed_above_best)
 
 
@@ -47,7 +45,7 @@ def _begin(task: Task, run: Run, starting: Array) -> Run:
     value, norm = run.point.value, run.records.grad_norm
     # `f` may ignore a NaN in x.
     finite = jnp.isfinite(value) & jnp.isfinite(norm) & jnp.isfinite(run.point.x.max_abs())
-    cases = [(task.space.is_empty(), Status.INVALID_BOUNDS), (~finite, Status.NON_FINITE_START)]
+    cases = [(task.feasible.is_empty(), Status.INVALID_BOUNDS), (~finite, Status.NON_FINITE_START)]
     begun = run._replace(
         records=run.records._replace(least_norm=norm),
         landmarks=run.landmarks._replace(start_value=value, start_norm=norm, reviewed_value=value),
@@ -95,20 +93,20 @@ def _heed(task: Task, run: Run, verdict: Verdict) -> Run:
 
 
 def _restart(
-    task: Task, run: Run, times: Times, curvature: Curvature | None, inverse: Array | None
+    task: Task, run: Run, matvec: Matvec, curvature: Curvature | None, inverse: Array | None
 ) -> Run:
     """Asks the rules for a first ray, as if the run began here."""
     point = run.point
     known: dict[str, Any] = {}
     if curvature is not None:
         scales = first_scales(curvature)
-        known["scales"] = spread(task.objective.layout, scales, point.x)
+        known["scales"] = spread(task.problem.layout, scales, point.x)
         if inverse is not None:
             known["inverse_hessian"] = jnp.where(inverse[0, 0] > 0, inverse, jnp.diag(scales))
     # Given constant zeros, XLA would keep a blank copy of the rules' memory outside the loop.
     nothing = point.x - point.x
     iterate = describe(
-        task.terrain,
+        task.domain,
         task.method,
         point,
         s=nothing,
@@ -116,11 +114,13 @@ def _restart(
         previous_value=point.value,
         previous_step=run.step,
         fresh=True,
-        hessian_times=times,
+        hessian_times=matvec,
         **known,
     )
     memory = init_memory(task.method, point.x)
-    direction, line, memory = aim(task.terrain, task.method, memory, iterate, run.landmarks.noise)
+    direction, line, memory = compute_direction(
+        task.domain, task.method, memory, iterate, run.landmarks.noise
+    )
     return run._replace(direction=direction, line=line, memory=memory)
 
 
@@ -131,15 +131,15 @@ def review(task: Task, run: Run) -> Run:
     # goes round in circles can end only by a verdict on its best.
     excused = jnp.where(_out_of_restarts(task, run.landmarks.futile), 0, run.line.noise)
     returning = run.failed_above_best | (run.point.value - run.records.best_value > excused)
-    point, times = task.objective.linearize(select(returning, run.records.best_x, run.point.x))
+    point, matvec = task.problem.linearize(select(returning, run.records.best_x, run.point.x))
     run = _begin(task, _stand_at(task, run, point, starting | returning), starting)
 
     fall = run.landmarks.reviewed_value - run.point.value
-    curvature = functools.partial(measure, task.terrain, times=times, fall=fall)
+    curvature = functools.partial(measure, task.domain, matvec=matvec, fall=fall)
     # Rules with no use for scales leave the measuring to a verdict, so that a start has none.
     scales = curvature(run.point) if needs_scales(task.method) else None
     known = curvature if scales is None else lambda _: scales
-    verdict = judge_point(task, run, times, known, run.running & ~starting)
+    verdict = judge_point(task, run, matvec, known, run.running & ~starting)
 
-    run = _restart(task, _heed(task, run, verdict), times, scales, verdict.inverse)
+    run = _restart(task, _heed(task, run, verdict), matvec, scales, verdict.inverse)
     return run._replace(needs_review=~run.running | (starting & ~descends(run.line)))

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.result import Result
-from jaxstep._base.status import Status, is_success
-from jaxstep._base.vector import Vector, safe_norm
+from jaxstep._core.result import Result
+from jaxstep._core.status import Status, is_success
+from jaxstep._core.vector import Vector, safe_norm
+from jaxstep._iteration.task import Task
 from jaxstep._method import Memory, init_memory
+from jaxstep._problem.problem import Point
+from jaxstep._problem.scaling import coordinates
 from jaxstep.rules import Line
-
-from .curvature import coordinates
-from .objective import Point
-from .task import Task
 
 
 class Records(NamedTuple):
@@ -65,7 +64,7 @@ class Run(NamedTuple):
 
 
 def gradient_norm(task: Task, point: Point) -> Array:
-    grad = task.space.projected_gradient(point.x, point.grad)
+    grad = task.feasible.projected_gradient(point.x, point.grad)
     return safe_norm(grad) if task.options.norm == 2 else grad.max_abs()
 
 
@@ -77,11 +76,11 @@ def tolerance(task: Task, run: Run) -> Array:
 
 def new_run(task: Task, x0: list[Array]) -> Run:
     """A run before its first review, which evaluates the start."""
-    layout = task.objective.layout
-    x = task.space.nearest(layout.pack(x0))
+    layout = task.problem.layout
+    x = task.feasible.nearest(layout.pack(x0))
     zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
     return Run(
-        point=task.objective.blank(x)._replace(x=x),
+        point=task.problem.blank(x)._replace(x=x),
         direction=x.zeros_like(),
         line=Line(zero, zero, zero, zero, zero, zero, jnp.array(True)),
         memory=init_memory(task.method, x),
@@ -98,12 +97,12 @@ def new_run(task: Task, x0: list[Array]) -> Run:
 
 def report(task: Task, run: Run) -> Result:
     """The result of a run, with `x` and `grad` as lists of leaves."""
-    objective, point = task.objective, run.point
+    problem, point = task.problem, run.point
     return Result(
-        x=objective.layout.unpack(point.x),
-        value=point.value.astype(objective.value_dtype),
-        grad=[leaf.conj() for leaf in objective.layout.unpack(point.grad)],
-        aux=objective.reported(point),
+        x=problem.layout.unpack(point.x),
+        value=point.value.astype(problem.value_dtype),
+        grad=[leaf.conj() for leaf in problem.layout.unpack(point.grad)],
+        aux=problem.reported(point),
         status=run.status,
         iterations=run.iterations,
         evaluations=run.evaluations,
@@ -111,5 +110,5 @@ def report(task: Task, run: Run) -> Result:
         history=None,
         tolerance=None if task.limits.gtol is None else tolerance(task, run),
         grad_norm=run.records.grad_norm,
-        active_bounds=task.space.count_active(point.x),
+        active_bounds=task.feasible.count_active(point.x),
     )

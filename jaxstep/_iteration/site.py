@@ -4,12 +4,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxstep._base.linalg import Times
-from jaxstep._base.vector import Vector
-
-from .curvature import Curvature
-from .objective import Point
-from .terrain import Terrain
+from jaxstep._core.vector import Matvec, Vector
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.problem import Point
+from jaxstep._problem.scaling import Curvature
 
 NEWTON, BEND, RETURN, SHRINK, DONE = range(5)
 
@@ -17,9 +15,9 @@ NEWTON, BEND, RETURN, SHRINK, DONE = range(5)
 class Site(NamedTuple):
     """A point under review."""
 
-    terrain: Terrain
+    domain: Domain
     point: Point
-    times: Times
+    matvec: Matvec
     curvature: Curvature
     origin: Array
     tolerance: Array  # A fall that is too small to matter.

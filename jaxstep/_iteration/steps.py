@@ -14,20 +14,19 @@ import functools
 
 import jax.numpy as jnp
 
-from jaxstep._base.linalg import Times
+from jaxstep._core.vector import Matvec
+from jaxstep._iteration import stopping
+from jaxstep._iteration.direction import compute_direction, describe
+from jaxstep._iteration.run import Run
+from jaxstep._iteration.search import ACCEPTED, Progress, SearchPath, run_search, search_of
+from jaxstep._iteration.task import Task
 from jaxstep._method import needs_hessian
-
-from . import stopping
-from .aim import aim, describe
-from .objective import Point
-from .run import Run
-from .task import Task
-from .trial import ACCEPTED, Progress, Ray, run_search, search_of
+from jaxstep._problem.problem import Point
 
 
-def ray_of(task: Task, run: Run) -> Ray:
-    return Ray(
-        terrain=task.terrain,
+def path_of(task: Task, run: Run) -> SearchPath:
+    return SearchPath(
+        domain=task.domain,
         search=search_of(task.method),
         x=run.point.x,
         direction=run.direction,
@@ -37,11 +36,11 @@ def ray_of(task: Task, run: Run) -> Ray:
     )
 
 
-def _products_at(task: Task, point: Point) -> Times:
+def _products_at(task: Task, point: Point) -> Matvec:
     """Rules that declare their need of the Hessian get products that share their work."""
     if needs_hessian(task.method):
-        return task.objective.linearize(point.x)[1]
-    return functools.partial(task.objective.hessian_times, point.x)
+        return task.problem.linearize(point.x)[1]
+    return functools.partial(task.problem.hessian_times, point.x)
 
 
 def move(task: Task, run: Run, search: Progress, point: Point) -> Run:
@@ -54,7 +53,7 @@ def move(task: Task, run: Run, search: Progress, point: Point) -> Run:
 
     # After a failed search this is wasted, and the review starts the rules afresh.
     iterate = describe(
-        task.terrain,
+        task.domain,
         task.method,
         point,
         s=point.x - run.point.x,
@@ -64,8 +63,8 @@ def move(task: Task, run: Run, search: Progress, point: Point) -> Run:
         fresh=False,
         hessian_times=_products_at(task, point),
     )
-    direction, line, memory = aim(
-        task.terrain, task.method, run.memory, iterate, run.landmarks.noise
+    direction, line, memory = compute_direction(
+        task.domain, task.method, run.memory, iterate, run.landmarks.noise
     )
     after = run._replace(
         point=point,
@@ -90,5 +89,5 @@ def move(task: Task, run: Run, search: Progress, point: Point) -> Run:
 def iterate(task: Task, run: Run, *, batched: bool = True) -> Run:
     """One common pass. If it may be `batched`, it also runs for those that have stopped."""
     wanted = stopping.goes_on(task, run) if batched else True
-    search, point = run_search(task.objective, ray_of(task, run), wanted, run.point)
+    search, point = run_search(task.problem, path_of(task, run), wanted, run.point)
     return move(task, run, search, point)

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.status import Status
-from jaxstep._base.vector import select
+from jaxstep._core.status import Status
+from jaxstep._core.vector import select
+from jaxstep._iteration import thresholds
+from jaxstep._iteration.run import Records, Run, gradient_norm, tolerance
+from jaxstep._iteration.task import Task
 from jaxstep._method import is_guarded, needs_hessian, needs_scales
+from jaxstep._problem import noise
+from jaxstep._problem.problem import Point
 from jaxstep.rules import Iterate, Line
-
-from . import noise, thresholds
-from .objective import Point
-from .run import Records, Run, gradient_norm, tolerance
-from .task import Task
 
 
 def keep_records(task: Task, run: Run, point: Point, trials: Array) -> Records:
@@ -50,17 +50,17 @@ def has_arrived(task: Task, run: Run, iterate: Iterate) -> Array | bool:
     """Whether the next step promises too little to be worth taking."""
     if task.limits.gtol is not None:
         return False
-    terrain, marks = task.terrain, run.landmarks
-    unseen = noise.from_value(terrain, iterate.value) + marks.noise
-    unseen += thresholds.negligible(terrain.eps) ** 2 * (marks.reviewed_value - iterate.value)
-    least = thresholds.ARRIVAL * unseen + noise.from_position(terrain, iterate.x, iterate.grad)
+    domain, marks = task.domain, run.landmarks
+    unseen = noise.from_value(domain, iterate.value) + marks.noise
+    unseen += thresholds.negligible(domain.eps) ** 2 * (marks.reviewed_value - iterate.value)
+    least = thresholds.ARRIVAL * unseen + noise.from_position(domain, iterate.x, iterate.grad)
     return -run.line.slope * run.line.step <= least
 
 
 def misjudged_scales(task: Task, line: Line, step: Array) -> Array | bool:
     """Whether the first step after a review went nothing like as far as its scales foretold."""
     # A preconditioner's first step owes nothing to the scales, so a restart would only repeat it.
-    if not needs_scales(task.method) or task.space.preconditioner is not None:
+    if not needs_scales(task.method) or task.feasible.preconditioner is not None:
         return False
     factor = thresholds.MISJUDGED_STEP
     return line.fresh & ((step > factor * line.step) | (factor * step < line.step))
@@ -112,7 +112,7 @@ def settle(task: Task, run: Run) -> Run:
     if not is_guarded(task.method):
         # With no search to blame, to stall above the start is to have diverged. So is to run out
         # of budget at a value in whose rounding the start's is lost.
-        dwarfs_start = task.terrain.eps * run.point.value > jnp.abs(start)
+        dwarfs_start = task.domain.eps * run.point.value > jnp.abs(start)
         strayed |= run.needs_review | (dwarfs_start & (spent != Status.RUNNING.value))
     cases = [
         (strayed & above_start, Status.DIVERGED),

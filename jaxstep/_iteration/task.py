@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxstep._base.space import Space
-from jaxstep._iteration.objective import Objective
-from jaxstep._iteration.terrain import Terrain
 from jaxstep._method import Method
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.feasible import FeasibleSet
+from jaxstep._problem.problem import Problem
 
 
 class Limits(NamedTuple):
@@ -38,12 +38,12 @@ class Options:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
-    objective: Objective
+    problem: Problem
     method: Method
     limits: Limits
     options: Options = dataclasses.field(metadata={"static": True})
-    space: Space = dataclasses.field(default_factory=Space)
+    feasible: FeasibleSet = dataclasses.field(default_factory=FeasibleSet)
 
     @property
-    def terrain(self) -> Terrain:
-        return Terrain(self.space, self.objective.layout, self.objective.eps)
+    def domain(self) -> Domain:
+        return Domain(self.feasible, self.problem.layout, self.problem.eps)

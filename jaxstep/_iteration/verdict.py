@@ -10,22 +10,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.linalg import Times
-from jaxstep._base.rounding import VALUE_ROUNDINGS
-from jaxstep._base.space import ConvexSet
-from jaxstep._base.status import Status, is_success
-from jaxstep._base.vector import cast_like, select
-
-from . import noise, thresholds
-from .curvature import Curvature, coordinates, is_dense
-from .leads import find_lead
-from .objective import Point
-from .probe import Findings, Margins, follow, is_settled
-from .run import Run
-from .site import DONE, NEWTON, Lead, Site
-from .stopping import first_that_holds
-from .task import Task
+from jaxstep._core import control
+from jaxstep._core.rounding import VALUE_ROUNDINGS
+from jaxstep._core.status import Status, is_success
+from jaxstep._core.vector import Matvec, cast_like, select
+from jaxstep._iteration import thresholds
+from jaxstep._iteration.leads import find_lead
+from jaxstep._iteration.probe import Findings, Margins, follow, is_settled
+from jaxstep._iteration.run import Run
+from jaxstep._iteration.site import DONE, NEWTON, Lead, Site
+from jaxstep._iteration.stopping import first_that_holds
+from jaxstep._iteration.task import Task
+from jaxstep._problem import noise
+from jaxstep._problem.feasible import ConvexSet
+from jaxstep._problem.problem import Point
+from jaxstep._problem.scaling import Curvature, coordinates, is_dense
 
 
 class Verdict(NamedTuple):
@@ -39,23 +38,23 @@ class Verdict(NamedTuple):
 
 def _margins(task: Task, run: Run, point: Point, curvature: Curvature) -> tuple[Margins, Array]:
     """The margins, and the decrease that is negligible on the way to a minimum of 0."""
-    terrain, marks = task.terrain, run.landmarks
-    x, eps = coordinates(terrain.layout, point.x), terrain.layout.eps
+    domain, marks = task.domain, run.landmarks
+    x, eps = coordinates(domain.layout, point.x), domain.layout.eps
     roots = jnp.sqrt(jnp.abs(jnp.diagonal(curvature.hessian))) / curvature.lengths
 
     def cost(moves: Array) -> Array:
         return curvature.unit * jnp.sum((roots * moves) ** 2)
 
-    negligible = cost(thresholds.negligible(terrain.eps) * (x - marks.origin))
-    rounding = VALUE_ROUNDINGS * noise.from_value(terrain, point.value)
-    ceiling = noise.ceiling(max(eps, terrain.eps), point.value, marks.start_value)
+    negligible = cost(thresholds.negligible(domain.eps) * (x - marks.origin))
+    rounding = VALUE_ROUNDINGS * noise.from_value(domain, point.value)
+    ceiling = noise.ceiling(max(eps, domain.eps), point.value, marks.start_value)
     # Down a funnel the curvature grows without bound, and would come to excuse any decrease.
     grain = cost(eps * x)
     exact_fit = (point.value >= 0) & (point.value <= grain)
     grain = jnp.where(exact_fit, grain, jnp.minimum(grain, ceiling))
-    if isinstance(terrain.space, ConvexSet):
+    if isinstance(domain.feasible, ConvexSet):
         # The gradient need not vanish, so the rounding in a projection is felt at first order.
-        rounding += VALUE_ROUNDINGS * noise.from_position(terrain, point.x, point.grad)
+        rounding += VALUE_ROUNDINGS * noise.from_position(domain, point.x, point.grad)
     return Margins(rounding, grain, ceiling), jnp.minimum(negligible, ceiling)
 
 
@@ -71,7 +70,7 @@ def _allowing(margins: Margins, negligible: Array, point: Point, lead: Lead) -> 
 
 def _nearby(site: Site, lead: Lead) -> Array:
     """The multiple of the lead that moves no variable by more than a small share of its size."""
-    layout, lengths = site.terrain.layout, site.curvature.lengths
+    layout, lengths = site.domain.layout, site.curvature.lengths
     sizes = jnp.abs(coordinates(layout, site.point.x)) + jnp.abs(site.origin)
     # A start of 0 says nothing of a variable's size, so the largest of the others stands in.
     sizes = jnp.where(site.origin == 0, lengths * jnp.max(sizes / lengths), sizes)
@@ -84,7 +83,7 @@ def _after_newton(task: Task, run: Run, lead: Lead, found: Findings, margins: Ma
     settled = is_settled(margins, lead, found.noise) | (found.probes == 0)
     settled &= jnp.isfinite(lead.decrease)
     size = jnp.maximum(jnp.abs(run.point.value), run.landmarks.start_value - run.point.value)
-    negligible = lead.decrease <= min(task.terrain.eps, thresholds.NEGLIGIBLE_FALL) * size
+    negligible = lead.decrease <= min(task.domain.eps, thresholds.NEGLIGIBLE_FALL) * size
     cases = [
         (found.contradictions >= thresholds.CONTRADICTIONS, Status.BAD_GRADIENT),
         (found.blocked & ~found.rose, Status.EDGE_OF_DOMAIN),
@@ -96,7 +95,7 @@ def _after_newton(task: Task, run: Run, lead: Lead, found: Findings, margins: Ma
 
 
 def judge_point(
-    task: Task, run: Run, times: Times, curvature: Callable[[Point], Curvature], wanted: Array
+    task: Task, run: Run, matvec: Matvec, curvature: Callable[[Point], Curvature], wanted: Array
 ) -> Verdict:
     """Follows the leads from the run's point, if that is `wanted`."""
     extra = jnp.clip(run.iterations, thresholds.FEWEST_PRODUCTS, thresholds.MOST_PRODUCTS)
@@ -109,14 +108,14 @@ def judge_point(
         here, base = curvature(verdict.point), verdict.point
         margins, negligible = _margins(task, run, base, here)
         tolerance = margins.rounding + margins.grain + negligible
-        site = Site(task.terrain, base, times, here, run.landmarks.origin, tolerance, extra)
+        site = Site(task.domain, base, matvec, here, run.landmarks.origin, tolerance, extra)
         lead = find_lead(site, stage)
         nearby = _nearby(site, lead)
         # One variable's long journey must not excuse a step that would take another far.
         negligible = jnp.where((stage == NEWTON) & (nearby < 1), 0, negligible)
         margins = _allowing(margins, negligible, base, lead)
         budget = task.limits.max_evaluations - run.evaluations - verdict.probes
-        found = follow(task.objective, task.terrain, base, stage, lead, margins, nearby, budget)
+        found = follow(task.problem, task.domain, base, stage, lead, margins, nearby, budget)
 
         can_move = run.iterations < task.limits.max_iterations
         judged = jnp.where(

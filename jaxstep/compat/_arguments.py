@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._base.layout import partition
+from jaxstep._core.layout import partition
 
 # How a function fails that hands a traced array to NumPy, or branches on it.
 _NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)

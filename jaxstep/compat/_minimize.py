@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxstep import methods
 from jaxstep._api.solve import solve
 from jaxstep._api.stepper import Stepper
-from jaxstep._base.status import Status
+from jaxstep._core.status import Status
 from jaxstep._method import Method
 from jaxstep.methods._registry import resolve
 

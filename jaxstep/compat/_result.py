@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._base.result import Result
-from jaxstep._base.status import Status
+from jaxstep._core.result import Result
+from jaxstep._core.status import Status
 
 from ._arguments import holds_tracer
 

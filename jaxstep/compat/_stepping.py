@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxstep._api.stepper import State, Stepper
-from jaxstep._base.result import Result
-from jaxstep._base.status import Status
+from jaxstep._core.result import Result
+from jaxstep._core.status import Status
 
 from ._arguments import holds_tracer
 from ._result import convert

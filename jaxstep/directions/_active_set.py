@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.vector import Vector, masked
+from jaxstep._core import control
+from jaxstep._core.vector import Vector, masked
 
 from ._rows import combine, gram, project
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_memory
-from jaxstep._base.vector import flatten, select, unflatten, weighted_rows
+from jaxstep._core.checks import check_memory
+from jaxstep._core.vector import flatten, select, unflatten, weighted_rows
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._active_set import hold_fixed

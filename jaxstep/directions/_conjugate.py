@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_choice, check_count
-from jaxstep._base.linalg import Times
-from jaxstep._base.vector import masked, select
+from jaxstep._core.checks import check_choice, check_count
+from jaxstep._core.vector import Matvec, masked, select
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 
@@ -18,7 +17,7 @@ class ConjugateState(NamedTuple):
     age: Array
 
 
-def _hager_zhang(g: Vector, z: Vector, y: Vector, last: ConjugateState, apply: Times) -> Array:
+def _hager_zhang(g: Vector, z: Vector, y: Vector, last: ConjugateState, apply: Matvec) -> Array:
     d = last.direction
     curvature = d @ y
     beta = (z @ y - 2 * (apply(y) @ y) * ((g @ d) / curvature)) / curvature
@@ -26,7 +25,7 @@ def _hager_zhang(g: Vector, z: Vector, y: Vector, last: ConjugateState, apply: T
 
 
 # `z` is the gradient after `apply`, the preconditioner.
-_FORMULAS: dict[str, Callable[[Vector, Vector, Vector, ConjugateState, Times], Array]] = {
+_FORMULAS: dict[str, Callable[[Vector, Vector, Vector, ConjugateState, Matvec], Array]] = {
     "fletcher_reeves": lambda g, z, y, last, _: (g @ z) / last.grad_squared,
     "polak_ribiere": lambda g, z, y, last, _: (z @ y) / last.grad_squared,
     "hestenes_stiefel": lambda g, z, y, last, _: (z @ y) / (last.direction @ y),

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_choice, check_range
-from jaxstep._base.vector import select
+from jaxstep._core.checks import check_choice, check_range
+from jaxstep._core.vector import select
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 # Written in 1 / a, so that a long step cannot overflow.

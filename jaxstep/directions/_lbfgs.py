@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_count, check_memory
-from jaxstep._base.vector import masked, select
+from jaxstep._core.checks import check_count, check_memory
+from jaxstep._core.vector import masked, select
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._active_set import Pairs, preconditioned_product, reduced_product

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_count, check_memory
-from jaxstep._base.matrices import row_sizes, whole_matrix
-from jaxstep._base.vector import flatten, masked, select, total, unflatten
+from jaxstep._core.checks import check_count, check_memory
+from jaxstep._core.vector import flatten, masked, select, total, unflatten
+from jaxstep._linalg.products import row_sizes, whole_matrix
+from jaxstep._linalg.trust_region import Ball, by_conjugate_gradients, by_shifts
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._secant import first_diagonal
-from ._trust_region import Ball, by_conjugate_gradients, by_shifts
 
 # The radius is this many times the longest step since the search last had to cut one.
 _GROWTH = 3
@@ -79,12 +79,12 @@ def _rebalanced(scales: Vector, sizes: Vector) -> Vector:
 
 
 def _matrix_free(state: NewtonState, iterate: Iterate) -> tuple[Vector, NewtonState]:
-    def times(vector: Vector) -> Vector:
+    def matvec(vector: Vector) -> Vector:
         return masked(iterate.hessian_times(masked(vector, iterate.free)), iterate.free)
 
     scales = state.scales
     if iterate.precondition is None:
-        sizes = row_sizes(times, scales.map(jnp.sqrt), state.age, _PROBES)
+        sizes = row_sizes(matvec, scales.map(jnp.sqrt), state.age, _PROBES)
         scales = _rebalanced(scales, sizes)
 
     def precondition(vector: Vector) -> Vector:
@@ -97,7 +97,9 @@ def _matrix_free(state: NewtonState, iterate: Iterate) -> tuple[Vector, NewtonSt
     accuracy = jnp.fmax(jnp.fmin(jnp.sqrt(slope / first_slope), _LOOSEST), _TIGHTEST)
     limit = min(_PRODUCTS_PER_VARIABLE * scales.size, _MOST_PRODUCTS)
     ball = _ball(state, iterate, slope)
-    step, length = by_conjugate_gradients(times, -iterate.grad, precondition, ball, accuracy, limit)
+    step, length = by_conjugate_gradients(
+        matvec, -iterate.grad, precondition, ball, accuracy, limit
+    )
     return step, NewtonState(scales, ball.wary, length, first_slope, state.age + 1)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxstep._base.checks import check_count
+from jaxstep._core.checks import check_count
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._bfgs import bfgs

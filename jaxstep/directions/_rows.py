@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.vector import FUSED_SIZE, Vector, contract, total
+from jaxstep._core.vector import FUSED_SIZE, Vector, contract, total
 
 # From this many elements a row no longer stays in a CPU's cache.
 _BEYOND_THE_CACHE = 2**16

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from jaxstep import directions, searches, stepsizes
-from jaxstep._base.checks import check_range
+from jaxstep._core.checks import check_range
 from jaxstep._method import Method
 
 from ._registry import preset

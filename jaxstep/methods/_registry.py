@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
-from jaxstep._base.checks import check_choice
+from jaxstep._core.checks import check_choice
 from jaxstep._method import Method
 
 _Preset = TypeVar("_Preset", bound=Callable[..., Method])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxstep._base.result import History, Result
+from jaxstep._core.result import History, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

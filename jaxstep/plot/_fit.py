@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstep._base.result import Result
+from jaxstep._core.result import Result
 
 from ._drawing import axes
 

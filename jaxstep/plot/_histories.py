@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxstep._base.checks import check_choice
-from jaxstep._base.result import History
+from jaxstep._core.checks import check_choice
+from jaxstep._core.result import History
 
 from ._drawing import Results, axes, curves, draw
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._base.layout import split_variables
-from jaxstep._base.result import History
+from jaxstep._core.layout import split_variables
+from jaxstep._core.result import History
 
 from ._drawing import Results, axes, curves, draw, histories
 

@@ -8,15 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._base.checks import check_kind, check_range
-from jaxstep._base.layout import split_variables
-from jaxstep._base.space import Space
-from jaxstep._iteration.aim import line_along
-from jaxstep._iteration.objective import Objective
-from jaxstep._iteration.terrain import Terrain
-from jaxstep._iteration.trial import ACCEPTED, SEARCHING, Progress, Ray, open_search, try_step
+from jaxstep._backend.trace import trace
+from jaxstep._core.checks import check_kind, check_range
+from jaxstep._core.layout import split_variables
+from jaxstep._iteration.direction import line_along
+from jaxstep._iteration.search import (
+    ACCEPTED,
+    SEARCHING,
+    Progress,
+    SearchPath,
+    open_search,
+    try_step,
+)
 from jaxstep._method import suited_to
-from jaxstep._tracing.trace import trace
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.feasible import FeasibleSet
+from jaxstep._problem.problem import Problem
 from jaxstep.rules import Search
 
 from ._drawing import axes
@@ -27,24 +34,24 @@ if TYPE_CHECKING:
 _SAMPLES = 600
 
 
-def _ray(f: Objective, x: list[Array], search: Search, direction: Any, step: float) -> Ray:
+def _path(f: Problem, x: list[Array], search: Search, direction: Any, step: float) -> SearchPath:
     layout = f.layout
-    point = jax.jit(Objective.evaluate)(f, layout.pack(x))
+    point = jax.jit(Problem.evaluate)(f, layout.pack(x))
     way = -point.grad
     if direction is not None:
         parts, _ = split_variables(direction, "direction")
         if tuple(map(np.shape, parts)) != layout.shapes:
             raise ValueError("`direction` must have the structure and the shapes of `x`.")
         way = layout.pack(parts)
-    terrain = Terrain(Space(), layout, f.eps)
-    line = line_along(terrain, point, way, step, point.value, True, 0.0)
+    domain = Domain(FeasibleSet(), layout, f.eps)
+    line = line_along(domain, point, way, step, point.value, True, 0.0)
     if not (line.slope < 0 and jnp.isfinite(line.value + line.slope)):
         raise ValueError(
             f"f must be finite at `x` and fall along `direction`, but its value is {line.value:g} "
             f"and its slope {line.slope:g}. Choose another point or direction."
         )
     search = suited_to(search, layout)
-    return Ray(terrain, search, point.x, way, line, point.value, jnp.int32(search.max_trials))
+    return SearchPath(domain, search, point.x, way, line, point.value, jnp.int32(search.max_trials))
 
 
 def _mark(ax: "Axes", trials: np.ndarray, accepted: bool) -> None:
@@ -99,16 +106,16 @@ def search(
     check_kind("search", search, Search, "searches.armijo()")
     check_range("step", step)
     leaves, variables = split_variables(x, "x")
-    objective = trace(lambda leaves: f(variables.fill(leaves), *args), leaves, has_aux)
-    ray, ax = _ray(objective, leaves, search, direction, step), axes(ax)
-    line = ray.line
+    problem = trace(lambda leaves: f(variables.fill(leaves), *args), leaves, has_aux)
+    path, ax = _path(problem, leaves, search, direction, step), axes(ax)
+    line = path.line
 
     @jax.jit
     def tell(progress: Progress, step: Array) -> tuple[Progress, Array]:
-        progress, point = try_step(objective, ray, progress._replace(step=step))
+        progress, point = try_step(problem, path, progress._replace(step=step))
         return progress, jnp.where(jnp.isfinite(point.value), point.value, jnp.inf)
 
-    progress = opened = open_search(ray.search, line)
+    progress = opened = open_search(path.search, line)
     made = []
     while progress.phase == SEARCHING:  # `try_step` enforces `max_trials`.
         tried = progress.step

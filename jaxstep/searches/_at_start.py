@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxstep._base.checks import check_kind
+from jaxstep._core.checks import check_kind
 from jaxstep.rules import Decision, Line, Search, Trial
 
 

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxstep._base.checks import check_less, check_range
+from jaxstep._core.checks import check_less, check_range
 from jaxstep.rules import Condition, Line, Reference, Search, Strategy, Trial, static
 
 from ._line_search import line_search

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_count, check_range
-from jaxstep._base.vector import select
+from jaxstep._core.checks import check_count, check_range
+from jaxstep._core.vector import select
 from jaxstep.rules import Bracket, Decision, Line, Search, Trial, static
 
 SCAN, SECANT, BISECT, RETURN = range(4)

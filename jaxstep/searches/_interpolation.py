@@ -7,8 +7,8 @@ formulas hold at any scale of the step.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_range
-from jaxstep._base.vector import select
+from jaxstep._core.checks import check_range
+from jaxstep._core.vector import select
 from jaxstep.rules import Bracket, Line, Strategy
 
 # A step that is too short at least doubles, and with no minimum in sight it gains a decade.

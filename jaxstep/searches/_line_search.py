@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxstep._base.checks import check_count, check_kind
-from jaxstep._base.vector import select
+from jaxstep._core.checks import check_count, check_kind
+from jaxstep._core.vector import select
 from jaxstep.rules import Bracket, Condition, Decision, Line, Reference, Search, Strategy, Trial
 
 from ._interpolation import interpolation

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_range
+from jaxstep._core.checks import check_range
 from jaxstep.rules import Condition, Line, Reference, Search, Strategy, Trial
 
 from ._classical import Goldstein, check_wolfe

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_count, check_range
+from jaxstep._core.checks import check_count, check_range
 from jaxstep.rules import Reference, static
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.rounding import GENEROSITY, SURE_ROUNDINGS, VALUE_ROUNDINGS
+from jaxstep._core.rounding import GENEROSITY, SURE_ROUNDINGS, VALUE_ROUNDINGS
 from jaxstep.rules import Line, Trial
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_range
+from jaxstep._core.checks import check_range
 from jaxstep.rules import Bracket, Line, Strategy
 
 from ._interpolation import quadratic_minimiser

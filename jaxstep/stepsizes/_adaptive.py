@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.checks import check_range
+from jaxstep._core.checks import check_range
 from jaxstep.rules import Iterate, StepSize, Vector
 
 from ._guards import doubled, is_positive, probe, quarter, restrained

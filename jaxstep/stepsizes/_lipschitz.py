@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base import control
-from jaxstep._base.checks import check_choice, check_count, check_range
+from jaxstep._core import control
+from jaxstep._core.checks import check_choice, check_count, check_range
 from jaxstep.rules import Iterate, StepSize, Vector, static
 
 from ._guards import doubled, is_positive, probe, restrained, visible

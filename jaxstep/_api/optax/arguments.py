@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.layout import Layout, is_numeric, is_variable
-from jaxstep._base.vector import Vector
-from jaxstep._iteration.objective import Point
-from jaxstep._tracing.trace import check_value
+from jaxstep._backend.trace import check_value
+from jaxstep._core.layout import Layout, is_numeric, is_variable
+from jaxstep._core.vector import Vector
+from jaxstep._problem.problem import Point
 
 _MISSING = """\
 This jaxstep transformation needs {names}. Call it like this:
@@ -110,7 +110,7 @@ def _pack_gradient(layout: Layout, leaves: list[Array]) -> Vector:
 
 @dataclasses.dataclass(frozen=True)
 class Loss:
-    """`value_fn`, as the iteration calls it. Unlike `Objective` it is not traced beforehand."""
+    """`value_fn`, as the iteration calls it. Unlike `Problem` it is not traced beforehand."""
 
     value_fn: Callable[..., Any]
     keywords: Mapping[str, Any]

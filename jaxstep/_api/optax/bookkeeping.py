@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._api.constraints import make_box
-from jaxstep._base.layout import Layout
-from jaxstep._base.space import Box, Space
-from jaxstep._base.status import Status
-from jaxstep._base.vector import Vector, cast_like, select
-from jaxstep._iteration.aim import aim, describe
-from jaxstep._iteration.objective import Point, value_eps
-from jaxstep._iteration.terrain import Terrain
-from jaxstep._iteration.trial import ACCEPTED, Progress, Ray, descends, search_of
+from jaxstep._core.layout import Layout
+from jaxstep._core.status import Status
+from jaxstep._core.vector import Vector, cast_like, select
+from jaxstep._iteration.direction import compute_direction, describe
+from jaxstep._iteration.search import ACCEPTED, Progress, SearchPath, descends, search_of
 from jaxstep._method import Method, suited_to
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.feasible import Box, FeasibleSet
+from jaxstep._problem.problem import Point, value_eps
 from jaxstep.rules import Direction, Iterate
 
 from .arguments import conjugate
@@ -51,7 +51,7 @@ class Inputs(NamedTuple):
 class Opening(NamedTuple):
     """The ray to search, and the state that follows whatever is found on it."""
 
-    ray: Ray
+    path: SearchPath
     status: Array  # `RUNNING`, or the reason why there is nothing to search.
     past: Past
 
@@ -60,24 +60,24 @@ class Opening(NamedTuple):
         return self.status == Status.RUNNING.value
 
 
-def terrain_of(layout: Layout, inputs: Inputs) -> Terrain:
+def domain_of(layout: Layout, inputs: Inputs) -> Domain:
     dtype = layout.dtype if inputs.value is None else inputs.value.dtype
     bounded = inputs.lower is not None or inputs.upper is not None
-    space = make_box(layout, inputs.lower, inputs.upper) if bounded else Space()
-    return Terrain(space, layout, value_eps(dtype, layout))
+    feasible = make_box(layout, inputs.lower, inputs.upper) if bounded else FeasibleSet()
+    return Domain(feasible, layout, value_eps(dtype, layout))
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
 def current_x(layout: Layout, inputs: Inputs) -> Vector:
     """The parameters, within their bounds."""
-    return terrain_of(layout, inputs).space.nearest(layout.pack(inputs.params or []))
+    return domain_of(layout, inputs).feasible.nearest(layout.pack(inputs.params or []))
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
 def previous_x(layout: Layout, state: OptaxState, inputs: Inputs) -> Vector:
     """The last update's parameters, or with none to compare, these. Bounds may have moved since."""
     x = select(state.step == 0, layout.pack(inputs.params or []), state.past.previous_x)
-    return terrain_of(layout, inputs).space.nearest(x)
+    return domain_of(layout, inputs).feasible.nearest(x)
 
 
 def _where(condition: Array, vector: Vector, otherwise: float) -> Vector:
@@ -107,20 +107,20 @@ def begin(
     x = grad.zeros_like() if inputs.params is None else layout.pack(inputs.params)
     value = jnp.asarray(jnp.nan if inputs.value is None else inputs.value, layout.dtype)
 
-    terrain = terrain_of(layout, inputs)
-    space = terrain.space
-    largest = space.reduced(x, grad).max_abs()
+    domain = domain_of(layout, inputs)
+    feasible = domain.feasible
+    largest = feasible.reduced(x, grad).max_abs()
     finite = jnp.isfinite(largest) & jnp.isfinite(x.max_abs())
     if inputs.value is not None:
         finite &= jnp.isfinite(value)
         value = _finite(value)
     status = jnp.where(largest > 0, jnp.int32(Status.RUNNING), jnp.int32(Status.CONVERGED))
     status = jnp.where(finite, status, Status.NON_FINITE_START.value)
-    if isinstance(space, Box):
+    if isinstance(feasible, Box):
         # The caller's value and gradient belong to no feasible point, so this update only moves in.
-        outside = (space.nearest(x) - x).max_abs() > 0
+        outside = (feasible.nearest(x) - x).max_abs() > 0
         status = jnp.where(outside, Status.NON_FINITE_START.value, status)
-        status = jnp.where(space.is_empty(), Status.INVALID_BOUNDS.value, status)
+        status = jnp.where(feasible.is_empty(), Status.INVALID_BOUNDS.value, status)
     usable = status == Status.RUNNING.value
     fresh = ~usable | (state.step == 0)
 
@@ -135,9 +135,9 @@ def begin(
         status = jnp.where(usable & resting & (previous is None), state.status, status)
 
     # Rules restart on harmless stand-ins, which is cheaper than to keep their states from harm.
-    point = Point(space.nearest(_where(finite, x, 0)), value, _where(usable, grad, 1), None)
+    point = Point(feasible.nearest(_where(finite, x, 0)), value, _where(usable, grad, 1), None)
     iterate = describe(
-        terrain,
+        domain,
         method,
         point,
         s=_where(~fresh, x - past.previous_x, 0),
@@ -149,10 +149,10 @@ def begin(
         same_batch=previous is not None,
         scales=scales and _where(usable, scales, 1),
     )
-    direction, line, memory = aim(terrain, method, recall(method, past), iterate, 0.0)
+    direction, line, memory = compute_direction(domain, method, recall(method, past), iterate, 0.0)
     line = line._replace(
         # Earlier members of a chain may have changed the gradient that the rules saw.
-        slope=line.slope if inputs.grad is None else space.reduced(x, true_grad) @ direction,
+        slope=line.slope if inputs.grad is None else feasible.reduced(x, true_grad) @ direction,
         step=jnp.where(past.ceiling > 0, jnp.minimum(line.step, past.ceiling), line.step),
         reference=line.reference if previous is None else value,
     )
@@ -164,8 +164,10 @@ def begin(
         memory=remember(memory),
     )
     unlimited = jnp.int32(jnp.iinfo(jnp.int32).max)
-    ray = Ray(terrain, search_of(method), point.x, direction, line, past.start_value, unlimited)
-    return Opening(ray, status, past)
+    path = SearchPath(
+        domain, search_of(method), point.x, direction, line, past.start_value, unlimited
+    )
+    return Opening(path, status, past)
 
 
 def _no_hessian(vector: Vector) -> Vector:
@@ -188,13 +190,13 @@ def finish(
 
     With no `search`, the first trial is taken unseen.
     """
-    ray, layout = opening.ray, opening.ray.terrain.layout
+    path, layout = opening.path, opening.path.domain.layout
     if search is None:
-        accepted, step, trials = opening.wanted & descends(ray.line), ray.line.step, jnp.int32(0)
+        accepted, step, trials = opening.wanted & descends(path.line), path.line.step, jnp.int32(0)
     else:
         accepted, step, trials = search.phase == ACCEPTED, search.step, search.trials
-    target = ray.terrain.position(ray.x, ray.direction, step)
-    change = target - ray.x
+    target = path.domain.position(path.x, path.direction, step)
+    change = target - path.x
     distance = change.max_abs()
     finite = jnp.isfinite(distance)
     moved = accepted & finite & (distance > 0)
@@ -213,7 +215,7 @@ def finish(
     value, grad = jnp.asarray(jnp.inf), state.grad
     if reached is not None:
         known = opening.status != Status.NON_FINITE_START.value
-        value = jnp.where(known, jnp.where(moved, reached.value, ray.line.value), jnp.inf)
+        value = jnp.where(known, jnp.where(moved, reached.value, path.line.value), jnp.inf)
         pairs = zip(layout.unpack(reached.grad), inputs.grad or [], strict=True)
         grad = conjugate(
             [
@@ -223,25 +225,25 @@ def finish(
         )
     following = OptaxState(value, grad, status, jnp.where(moved, step, 0), trials, past)
     updates = layout.unpack(change)
-    if isinstance(ray.terrain.space, Box):
+    if isinstance(path.domain.feasible, Box):
         x = layout.pack(inputs.params or [])
-        updates, following = _land(ray.terrain, x, select(moved, target, x), following)
+        updates, following = _land(path.domain, x, select(moved, target, x), following)
     return updates, cast_like(following, state)
 
 
 def _land(
-    terrain: Terrain, x: Vector, target: Vector, state: OptaxState
+    domain: Domain, x: Vector, target: Vector, state: OptaxState
 ) -> tuple[list[Array], OptaxState]:
     """The update whose rounded sum with `x` is within the bounds, and nearest to `target`.
 
     From 1 no float32 update reaches a bound of 1e-12. This one stops short, and the next goes on.
     """
-    layout, space = terrain.layout, terrain.space
-    target = space.nearest(target)
-    valid = jnp.isfinite((target - x).max_abs()) & ~space.is_empty()
+    layout, feasible = domain.layout, domain.feasible
+    target = feasible.nearest(target)
+    valid = jnp.isfinite((target - x).max_abs()) & ~feasible.is_empty()
     change = layout.round(_where(valid, target - x, 0))
     landed = layout.round(x + change)
-    inward = _where(valid, space.nearest(landed) - landed, 0).map(jnp.sign)
+    inward = _where(valid, feasible.nearest(landed) - landed, 0).map(jnp.sign)
     updates = [
         leaf if jnp.iscomplexobj(leaf) else _next_towards(leaf, sign)
         for leaf, sign in zip(layout.unpack(change), layout.unpack(inward), strict=True)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._base.layout import Layout, is_variable
-from jaxstep._base.status import Status
-from jaxstep._base.vector import Vector, cast_like
+from jaxstep._core.layout import Layout, is_variable
+from jaxstep._core.status import Status
+from jaxstep._core.vector import Vector, cast_like
 from jaxstep._method import Memory, Method, init_memory, suited_to
 
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxstep._api.constraints import bound_leaves
-from jaxstep._base import control
-from jaxstep._base.layout import Layout
-from jaxstep._base.vector import Vector
-from jaxstep._iteration.curvature import first_scales, measure, spread
-from jaxstep._iteration.objective import Point, linearize
-from jaxstep._iteration.trial import run_search
+from jaxstep._core import control
+from jaxstep._core.layout import Layout
+from jaxstep._core.vector import Vector
+from jaxstep._iteration.search import run_search
 from jaxstep._method import Method, is_guarded, needs_hessian, needs_scales
+from jaxstep._problem.problem import Point, linearize
+from jaxstep._problem.scaling import first_scales, measure, spread
 
 from .arguments import Loss, Variables, is_masked, require, require_params_for_bounds, scalar
 from .bookkeeping import (
@@ -22,9 +22,9 @@ from .bookkeeping import (
     begin,
     compiled_begin,
     current_x,
+    domain_of,
     finish,
     previous_x,
-    terrain_of,
 )
 from .state import OptaxState, has_variables
 
@@ -43,8 +43,8 @@ def _scales(loss: Loss, state: OptaxState, inputs: Inputs) -> Vector:
     layout = loss.variables.layout
 
     def measured() -> Vector:
-        point, times = linearize(loss.evaluate, current_x(layout, inputs))
-        curvature = measure(terrain_of(layout, inputs), point, times, 0.0)
+        point, matvec = linearize(loss.evaluate, current_x(layout, inputs))
+        curvature = measure(domain_of(layout, inputs), point, matvec, 0.0)
         return point.x.zeros_like() + spread(layout, first_scales(curvature), point.x)
 
     # Any vector will do for rules that are not fresh, and this one costs nothing.
@@ -58,11 +58,11 @@ def _begin(
     scales = _scales(loss, state, inputs) if needs_scales(method) else None
     if not needs_hessian(method):
         return compiled_begin(layout, method, state, inputs, previous, scales)
-    _, times = linearize(loss.evaluate, current_x(layout, inputs))
+    _, matvec = linearize(loss.evaluate, current_x(layout, inputs))
     # Outside `jit`, a rule's own loop over the products would compile at every update.
     traced = control.any_traced((method, state, inputs))
     with contextlib.nullcontext() if traced else jax.disable_jit():
-        return begin(layout, method, state, inputs, previous, scales, times)
+        return begin(layout, method, state, inputs, previous, scales, matvec)
 
 
 def update(
@@ -114,7 +114,7 @@ def update(
         previous = loss.evaluate(previous_x(layout, state, inputs)) if same_batch else None
         opening = _begin(loss, method, state, inputs, previous)
         if searches or not same_batch:
-            search, reached = run_search(loss, opening.ray, opening.wanted)
+            search, reached = run_search(loss, opening.path, opening.wanted)
 
     # What holds on this batch is of no use on the next.
     kept = None if same_batch else reached

@@ -1,0 +1,13 @@
+"""From the caller's objects to a compiled program, and back.
+
+One call takes three forms on its way in:
+
+    Call       the caller's own functions and pytrees, checked        outside the program
+    FlatCall   the same, as Python functions of lists of arrays       while it is being traced
+    Task       jaxprs and arrays, which is all that a driver sees     inside the loop
+
+`start` takes `x0` apart and puts results together again. `programs` keeps what has been compiled,
+under a `fingerprint` of the caller's objects. `trace` makes an `Problem` of `f`, with `effects`
+to refuse or mend what a loop would change, `gradients` to differentiate it, and `sharding` to hide
+meshes from the drivers.
+"""

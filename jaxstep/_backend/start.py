@@ -1,0 +1,190 @@
+"""The caller's start, taken apart into what a run moves and what it holds fixed."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstep._core.checks import check_memory
+from jaxstep._core.layout import (
+    Skeleton,
+    as_start,
+    is_numeric,
+    is_variable,
+    layer_settings,
+    split_variables,
+)
+from jaxstep._core.result import Result
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """A start as lists of leaves.
+
+    Attributes:
+        variables: The leaves of which a run moves at least some entries.
+        held: The leaves that are wholly frozen.
+        masks: For each variable, its frozen entries, or `None` if it has none.
+        skeleton: The rest, with a gap for each leaf of `variables` and `held`.
+        is_held: For each gap, whether it is for a leaf of `held`.
+    """
+
+    variables: list[Any]
+    held: list[Any]
+    masks: list[Any]
+    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    is_held: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+
+    def _fill(self, variables: Sequence[Any], held: Sequence[Any], keep: bool = True) -> Any:
+        supplies = iter(variables), iter(held)
+        return self.skeleton.fill([next(supplies[flag]) for flag in self.is_held], keep=keep)
+
+    def without_frozen(self, leaves: Sequence[Any], filler: float = 0) -> list[Any]:
+        """Leaves like the variables, with `filler` in each frozen entry."""
+        pairs = zip(self.masks, leaves, strict=True)
+        return [leaf if mask is None else jnp.where(mask, filler, leaf) for mask, leaf in pairs]
+
+    def point(self, leaves: Sequence[Any]) -> Any:
+        """The caller's pytree with these variables, and all that is frozen as it was given."""
+        rows = zip(self.masks, self.variables, leaves, strict=True)
+        leaves = [new if mask is None else jnp.where(mask, old, new) for mask, old, new in rows]
+        return self._fill(leaves, self.held)
+
+    def vector(self, leaves: Sequence[Any]) -> Any:
+        """A pytree like a gradient: 0 where frozen, and `None` for a leaf that is not floating."""
+        zeros = [jnp.zeros_like(leaf) if is_variable(leaf) else None for leaf in self.held]
+        return self._fill(self.without_frozen(leaves), zeros, keep=False)
+
+    def of_variables(self, entries: Sequence[Any]) -> list[Any]:
+        """From an entry for each leaf of the caller's pytree, those for the variables."""
+        gaps = (e for e, kept in zip(entries, self.skeleton.kept, strict=True) if kept is None)
+        return [entry for entry, held in zip(gaps, self.is_held, strict=True) if not held]
+
+    def variables_in(self, tree: Any, name: str) -> list[Array]:
+        """The variables' leaves in what the caller's function `name` returned."""
+        try:
+            leaves = self.of_variables(self.skeleton.structure.flatten_up_to(tree))
+            leaves = [jnp.asarray(leaf) for leaf in leaves]
+        except (ValueError, TypeError) as error:
+            raise TypeError(f"`{name}` must return a pytree like `x0`: {error}") from None
+        for leaf, like in zip(leaves, self.variables, strict=True):
+            if leaf.shape != like.shape:
+                raise TypeError(
+                    f"`{name}` must return arrays shaped like those of `x0`, but it gave shape "
+                    f"{leaf.shape} for a leaf of shape {like.shape}."
+                )
+        return [leaf.astype(like.dtype) for leaf, like in zip(leaves, self.variables, strict=True)]
+
+    def _iterates(self, leaves: Sequence[Array], written: Array) -> Any:
+        """The points of a history, whose rows lie along the last axis of `written`."""
+        batch_axes = written.ndim - 1
+
+        def rows(leaf: Any) -> Array:
+            shape = jnp.shape(leaf)[batch_axes:]
+            size = written.size * int(np.prod(shape)) * jnp.result_type(leaf).itemsize
+            check_memory("A frozen leaf's `history`", size, "Lower `max_iterations`.")
+            where = written.reshape(written.shape + (1,) * len(shape))
+            return jnp.where(where, jnp.expand_dims(jnp.asarray(leaf), batch_axes), jnp.nan)
+
+        variables = [
+            new if mask is None else jnp.where(mask, rows(old), new)
+            for mask, old, new in zip(self.masks, self.variables, leaves, strict=True)
+        ]
+        held = [rows(leaf) if is_variable(leaf) else None for leaf in self.held]
+        return self._fill(variables, held, keep=False)
+
+    def restructure(self, result: AnyResult) -> AnyResult:
+        """Gives the lists of leaves in a result the structure of the start."""
+        history = result.history
+        if history is not None and history.x is not None:
+            history = history._replace(x=self._iterates(history.x, history.evaluations > 0))
+        return result.replace(
+            x=self.point(result.x), grad=self.vector(result.grad), history=history
+        )
+
+
+def _as_mask(path: str, flag: Any, shape: tuple[int, ...]) -> Any:
+    """`True` or `False` for a whole leaf, or else a boolean array."""
+    mask = flag if isinstance(flag, jax.core.Tracer) else np.asarray(flag)
+    if mask.dtype != bool:
+        raise TypeError(f"`frozen{path}` must be a boolean or an array of them, not {flag!r}.")
+    pairs = zip(reversed(mask.shape), reversed(shape), strict=False)
+    if mask.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(
+            f"`frozen{path}` has shape {mask.shape}, which does not broadcast to its variable's "
+            f"{shape}."
+        )
+    if isinstance(mask, np.ndarray) and mask.all() == mask.any():
+        return bool(mask.any())
+    return mask
+
+
+def _masks(frozen: Any, x0: Any, batch_axes: int) -> list[Any]:
+    """What `frozen`, a prefix of `x0`, says of each leaf."""
+    masks: list[Any] = []
+
+    def is_leaf(node: Any) -> bool:
+        return node is None or jax.tree_util.all_leaves([node])
+
+    def match(path: str, flag: Any, node: Any) -> None:
+        if node is None:
+            return
+        if is_leaf(flag) or is_leaf(node):
+            for leaf in jax.tree.leaves(node):
+                applies = flag is not None and is_numeric(leaf)
+                masks.append(applies and _as_mask(path, flag, np.shape(leaf)[batch_axes:]))
+            return
+        flags, children = _children(flag), _children(node)
+        if flags.keys() != children.keys():
+            raise ValueError(
+                f"`frozen{path}` must be a boolean, or have the entries of the variables there: "
+                f"{', '.join(children)}. It has {', '.join(flags) or 'none'}."
+            )
+        for key, child in children.items():
+            match(path + key, flags[key], child)
+
+    match("", frozen, x0)
+    return masks
+
+
+def _children(node: Any) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
+    return {jax.tree_util.keystr(path): child for path, child in pairs}
+
+
+def split_start(x0: Any, frozen: Any = None, name: str = "x0", batch_axes: int = 0) -> Start:
+    """Takes a start apart. `frozen` is for one start, which has none of the `batch_axes`."""
+    if frozen is None:
+        variables, skeleton = split_variables(x0, name, batch_axes)
+        return Start(variables, [], [None] * len(variables), skeleton, (False,) * len(variables))
+
+    x0 = as_start(x0)
+    leaves, structure = jax.tree.flatten(x0)
+    masks = _masks(frozen, x0, batch_axes)
+    # A Python integer is a setting, frozen or not, so it is never traced.
+    pairs = zip(leaves, layer_settings(leaves, structure), strict=True)
+    traced = [is_numeric(x) and not isinstance(x, int) and not setting for x, setting in pairs]
+    held = [mask is True and flag for mask, flag in zip(masks, traced, strict=True)]
+    if not any(a and not b and np.size(x) for a, b, x in zip(traced, held, leaves, strict=True)):
+        # A run needs a variable, even one that cannot move.
+        held = [flag and not is_variable(x) for flag, x in zip(held, leaves, strict=True)]
+
+    rest = jax.tree.unflatten(
+        structure, ["held" if flag else x for flag, x in zip(held, leaves, strict=True)]
+    )
+    variables, skeleton = split_variables(rest, name, batch_axes)
+    rows = list(zip(leaves, masks, held, skeleton.kept, strict=True))
+    return Start(
+        variables,
+        [leaf for leaf, _, flag, _ in rows if flag],
+        [None if mask is False else mask for _, mask, _, kept in rows if kept is None],
+        Skeleton(structure, tuple(None if flag else kept for _, _, flag, kept in rows)),
+        tuple(flag for _, _, flag, kept in rows if flag or kept is None),
+    )

@@ -1,0 +1,225 @@
+"""What a solve returns."""
+
+import collections
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstep._core.layout import is_variable
+from jaxstep._core.status import Status, is_success
+
+# More numbers than this would not fit on a line.
+_MOST_PRINTED = 6
+
+
+class History(NamedTuple):
+    """A row for the start and for each iteration, `max_iterations + 1` in all.
+
+    Rows after `Result.iterations` hold NaN (infinity under `jax.debug_nans`), or 0 for the count.
+
+    Attributes:
+        value: The value.
+        grad_norm: The gradient's norm, in the solve's `norm`.
+        step: The accepted multiple of the direction, and 0 for the start.
+        evaluations: The evaluations so far.
+        x: The point, with `history="iterates"`, and otherwise `None`.
+    """
+
+    value: Array
+    grad_norm: Array
+    step: Array
+    evaluations: Array
+    x: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve. It is a pytree, and in a batch each array has a leading axis more.
+
+    Attributes:
+        x: The minimiser, shaped like `x0`. After a failure, the best point that was accepted.
+        value: `f` at `x`.
+        grad: The gradient at `x`, as `jax.grad` gives it.
+        aux: The second output of `f` at `x`, with `has_aux`, and otherwise `None`.
+        status: Why the run ended: an integer array of `Status` values.
+        iterations: The steps taken.
+        evaluations: The points at which `f` was computed, the start included.
+        gradient_evaluations: The gradients computed.
+        history: A `History` if one was asked for, and otherwise `None`.
+        tolerance: The gradient's norm that `gtol` and `rtol` asked for, or `None` with no `gtol`.
+        grad_norm: The norm that is held against it: of the projected gradient, under constraints.
+        active_bounds: The number of variables that lie on a bound, or `None` with no bounds.
+    """
+
+    x: Any
+    value: Array
+    grad: Any
+    aux: Any
+    status: Array
+    iterations: Array
+    evaluations: Array
+    gradient_evaluations: Array
+    history: History | None
+    tolerance: Array | None = dataclasses.field(default=None, kw_only=True)
+    grad_norm: Array | None = dataclasses.field(default=None, kw_only=True)
+    active_bounds: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def success(self) -> Array:
+        """Whether the run converged."""
+        return is_success(self.status)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next, and after a failure the numbers behind it.
+
+        A batch has a line for each status, with the numbers of the first run that has it.
+        """
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("`message` is a string. Return the result from jit, and read it then.")
+        if np.ndim(self.status) == 0:
+            status = Status(int(self.status))
+            return (
+                f"{status.message} {self._evidence()}" if _has_evidence(status) else status.message
+            )
+        statuses, lines = np.asarray(self.status), []
+        for status, n in collections.Counter(map(Status, statuses.ravel().tolist())).most_common():
+            lines.append(f"{n} {status.name}: {status.message}")
+            if _has_evidence(status):
+                first = np.argwhere(statuses == status)[0].tolist()
+                lines[-1] += f" Run {first}: {_pick(self, tuple(first))._evidence()}"
+        return "\n".join(lines)
+
+    def _evidence(self) -> str:
+        """The numbers behind the failure of one run."""
+        if self.status == Status.NON_FINITE_START.value:
+            return _what_is_not_finite(self)
+        return (
+            f"After {_count(self.iterations, 'iteration')} and "
+            f"{_count(self.evaluations, 'evaluation')}, {self._shortfall()}."
+        )
+
+    def _shortfall(self) -> str:
+        norm = _largest(self.grad) if self.grad_norm is None else float(self.grad_norm)
+        kind = "projected gradient" if self.active_bounds else "gradient"
+        text = f"the value is {float(self.value):.7g} and the {kind}'s norm is {norm:.3g}"
+        if self.tolerance is None:
+            return text
+        return f"{text}, against a tolerance of {float(self.tolerance):.3g}"
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        fields = (self.status, self.value, self.iterations, self.evaluations)
+        concrete = all(isinstance(field, jax.Array | np.ndarray | np.generic) for field in fields)
+        if not concrete or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            return f"{name}({', '.join(f'{key}={item}' for key, item in vars(self).items())})"
+        if np.ndim(self.status) == 0:
+            title, rows = Status(int(self.status)).name, _describe_one(self)
+        else:
+            title = f"{np.sum(self.success)} of {np.size(self.status)} converged"
+            rows = _describe_batch(self) if np.size(self.status) else {}
+        lines = [*self.message.splitlines(), *(f"{key:12} {text}" for key, text in rows.items())]
+        return "\n  ".join([f"{name}: {title}", *lines])
+
+
+def _has_evidence(status: Status) -> bool:
+    # With no point within the bounds, the value and the gradient mean nothing.
+    return not is_success(status) and status not in (Status.RUNNING, Status.INVALID_BOUNDS)
+
+
+def _count(number: Any, noun: str) -> str:
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+
+
+def _largest(tree: Any) -> float:
+    leaves = jax.tree.leaves(tree)
+    return np.max([float(np.max(np.abs(np.asarray(leaf)), initial=0)) for leaf in leaves])
+
+
+def _what_is_not_finite(result: Result) -> str:
+    """Names the first such number, looking at causes before their effects."""
+    parts = {"x0": result.x, "the value": result.value, "the gradient for x0": result.grad}
+    for name, tree in parts.items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            if is_variable(leaf) and len(found := np.argwhere(~np.isfinite(leaf))):
+                index = found[0].tolist()
+                where = f"{name}{jax.tree_util.keystr(path)}{index or ''}"
+                return f"Here {where} is {np.asarray(leaf)[tuple(index)]}."
+    return "Here the gradient's norm overflows."
+
+
+def _pick(results: Result, index: tuple[Any, ...]) -> Result:
+    def pick(leaf: Any) -> Any:
+        return jnp.asarray(leaf)[index] if isinstance(leaf, jax.Array | np.ndarray) else leaf
+
+    return jax.tree.map(pick, results)
+
+
+def _describe_point(x: Any) -> str:
+    """On one line: a vector, a few numbers by their names, or else how many there are."""
+
+    def numbers(leaf: Any) -> str:
+        array = np.asarray(leaf)
+        text = np.array2string(array, precision=5, threshold=_MOST_PRINTED, edgeitems=2)
+        return " ".join(text.splitlines()) if array.ndim else f"{array.item():.6g}"
+
+    if isinstance(x, jax.Array | np.ndarray) and x.ndim <= 1:
+        return numbers(x)
+    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(x) if is_variable(leaf)]
+    count = sum(np.size(leaf) for _, leaf in leaves)
+    if count > _MOST_PRINTED or any(np.ndim(leaf) > 1 for _, leaf in leaves):
+        return f"{_count(count, 'number')} in {_count(len(leaves), 'array')}"
+    name = functools.partial(jax.tree_util.keystr, simple=True, separator=".")
+    return ", ".join(f"{name(path)}: {numbers(leaf)}" for path, leaf in leaves)
+
+
+def _describe_one(result: Result) -> dict[str, str]:
+    rows = {"x": _describe_point(result.x), "value": f"{float(result.value):.7g}"}
+    rows["max|grad|"] = f"{_largest(result.grad):.2g}"
+    if result.active_bounds is not None:
+        rows["bounds"] = f"{result.active_bounds} active"
+        if result.active_bounds and result.grad_norm is not None:
+            rows["bounds"] += f" (the projected gradient's norm is {float(result.grad_norm):.2g})"
+    return rows | {"iterations": f"{result.iterations} ({result.evaluations} evaluations)"}
+
+
+def _describe_batch(result: Result) -> dict[str, str]:
+    def spread(numbers: Any) -> str:
+        numbers = np.asarray(numbers, float)
+        if not (numbers := numbers[np.isfinite(numbers)]).size:
+            return "none finite"
+        return f"{numbers.min():.6g} to {numbers.max():.6g}, median {np.median(numbers):.6g}"
+
+    rows = {name: spread(getattr(result, name)) for name in ("value", "iterations", "evaluations")}
+    if result.active_bounds is not None:
+        rows["bounds"] = f"active: {spread(result.active_bounds)}"
+    return rows
+
+
+def best(results: Result) -> Result:
+    """The result with the lowest finite value in a batch, whether or not it converged.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxstep
+        >>> results = jaxstep.solve_batch(lambda x: x**4 - 4 * x**2 + x, jnp.array([-2.0, 2.0]))
+        >>> print(f"{jaxstep.best(results).x:.3f}")
+        -1.473
+
+    Args:
+        results: From `solve_batch`, or from `solve` under one `vmap` or several.
+    """
+    if not isinstance(results, Result) or not jnp.ndim(results.value) or not results.value.size:
+        raise ValueError("`results` must be a batch of results, as `solve_batch` returns.")
+    values = jnp.where(jnp.isfinite(results.value), results.value, jnp.inf)
+    return _pick(results, jnp.unravel_index(jnp.argmin(values), values.shape))

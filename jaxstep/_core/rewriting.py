@@ -1,0 +1,37 @@
+"""Replaces some of the equations in a traced function, however deep they lie."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from jaxstep._core.abilities import equations
+
+
+def as_call(function: Callable[..., Any], equation: Any) -> Any:
+    """An equation to stand in for this one. `function` has to trace to a single call."""
+    (call,) = jax.make_jaxpr(function)(*(variable.aval for variable in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def rewrite(jaxpr: Any, matches: Callable[[Any], bool], replacement: Callable[[Any], Any]) -> Any:
+    """The jaxpr with `replacement(equation)` for each equation that `matches`."""
+
+    def within(part: Any) -> Any:
+        if type(part) is tuple:
+            return tuple(map(within, part))
+        if not isinstance(part, Jaxpr | ClosedJaxpr):
+            return part
+        if not isinstance(part, Jaxpr):
+            return part.replace(jaxpr=within(part.jaxpr))
+        if not any(map(matches, equations(part))):
+            return part
+        return part.replace(eqns=list(map(rewritten, part.eqns)))
+
+    def rewritten(equation: Any) -> Any:
+        if matches(equation):
+            return replacement(equation)
+        return equation.replace(params={key: within(part) for key, part in equation.params.items()})
+
+    return within(jaxpr)

@@ -1,0 +1,1 @@
+"""Linear algebra that runs under every compiler: operators, factorisations and subproblems."""

@@ -1,0 +1,178 @@
+"""The user's function, traced once, as a function of a vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.abilities import calls_back, can_compile, has_usable_jacobian, is_plain, modes_of
+from jaxstep._core.layout import Layout
+from jaxstep._core.traced import Traced
+from jaxstep._core.vector import Matvec, Vector
+from jaxstep._problem import differences
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.feasible import FeasibleSet
+
+
+class Point(NamedTuple):
+    x: Vector
+    value: Array
+    grad: Vector
+    aux: Any
+
+
+def _exactly(evaluate: Callable[[Vector], Point], x: Vector) -> tuple[Point, Matvec]:
+    def gradient(x: Vector) -> tuple[Vector, tuple[Array, Any]]:
+        point = evaluate(x)
+        return point.grad, (point.value, point.aux)
+
+    grad, matvec, (value, aux) = jax.linearize(gradient, x, has_aux=True)
+    return Point(x, value, grad, aux), matvec
+
+
+def _by_differences(
+    evaluate: Callable[[Vector], Point], x: Vector, domain: Domain
+) -> tuple[Point, Matvec]:
+    point = evaluate(x)
+    return point, lambda vector: differences.hessian_times(evaluate, domain, point, vector)
+
+
+def has_hessian(evaluate: Callable[[Vector], Point], x: Vector) -> bool:
+    """Whether JAX can give products with the Hessian."""
+    return has_usable_jacobian(lambda x: evaluate(x).grad, x)
+
+
+def linearize(
+    evaluate: Callable[[Vector], Point], x: Vector, domain: Domain | None = None
+) -> tuple[Point, Matvec]:
+    """The point, and the product with the Hessian there, for a function not traced beforehand.
+
+    Where JAX has no second derivative the product is by differences, within the `terrain`.
+    """
+    if has_hessian(evaluate, x):
+        return _exactly(evaluate, x)
+    if domain is None:
+        layout = Layout.of(x.blocks)
+        domain = Domain(FeasibleSet(), dataclasses.replace(layout, split=True), layout.eps)
+    return _by_differences(evaluate, x, domain)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A jaxpr whose constants, `args` among them, are leaves that JAX can batch and perturb.
+
+    Attributes:
+        constants: Those of `jaxpr`, and after them those of the caller's gradient function.
+        jaxpr: From the variables' leaves to the value and the leaves of `aux`.
+        outputs: The structure of `(value, aux)`.
+        source: Where the gradient comes from: `"reverse"`, `"forward"` or `"given"`.
+        evaluator: From the constants and `x` to a `Point`. A plain function has no need of it.
+        has_hessian: Whether products with the Hessian are JAX's, and not differences.
+        space: Where those differences may evaluate `f`.
+    """
+
+    constants: list[Any]
+    jaxpr: Any = dataclasses.field(metadata={"static": True})
+    outputs: Any = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    source: str = dataclasses.field(metadata={"static": True}, default="reverse")
+    evaluator: Traced | None = None
+    has_hessian: bool = dataclasses.field(metadata={"static": True}, default=True)
+    feasible: FeasibleSet = dataclasses.field(default_factory=FeasibleSet)
+
+    def __call__(self, x: Vector) -> tuple[Array, Any]:
+        constants = self.constants[: len(self.jaxpr.constvars)]
+        flat = jax.core.eval_jaxpr(self.jaxpr, constants, *self.layout.unpack(x))
+        value, aux = self.outputs.unflatten(flat)
+        return jnp.asarray(value, self.layout.dtype), aux
+
+    def evaluate(self, x: Vector) -> Point:
+        if self.evaluator is not None:
+            return Point(x, *self.evaluator(self.constants, x))
+        (value, aux), grad = jax.value_and_grad(self, has_aux=True)(x)
+        return Point(x, value, grad, aux)
+
+    def defer(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
+        """The value, `aux`, and a function that goes on to compute the gradient."""
+        if self.source != "reverse":
+            return *self(x), lambda: self.gradient(x)
+        value, backward, aux = jax.vjp(self, x, has_aux=True)
+        return value, aux, lambda: backward(jnp.ones_like(value))[0]
+
+    def linearize(self, x: Vector) -> tuple[Point, Matvec]:
+        """The point, and the product with the Hessian there, which shares its work."""
+        if self.has_hessian:
+            return _exactly(self.evaluate, x)
+        return _by_differences(self.evaluate, x, Domain(self.feasible, self.layout, self.eps))
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.evaluate(x).grad
+
+    def hessian_times(self, x: Vector, vector: Vector) -> Vector:
+        if self.has_hessian:
+            return jax.jvp(self.gradient, (x,), (vector,))[1]
+        return self.linearize(x)[1](vector)
+
+    def blank(self, x: Vector) -> Point:
+        """Zeros with the types of a point."""
+        zeros = (jnp.zeros(out.aval.shape, out.aval.dtype) for out in self.jaxpr.outvars)
+        _, aux = self.outputs.unflatten(zeros)
+        return Point(x.zeros_like(), jnp.zeros((), x.dtype), x.zeros_like(), aux)
+
+    def reported(self, point: Point) -> Any:
+        """The part of the point's `aux` that a result keeps."""
+        return point.aux
+
+    def within(self, feasible: FeasibleSet) -> "Problem":
+        """The same, never evaluated outside `space`."""
+        return self if self.has_hessian else dataclasses.replace(self, feasible=feasible)
+
+    @property
+    def like_x(self) -> Vector:
+        """The types of a point's blocks, to trace with."""
+        return jax.eval_shape(self.layout.pack, [variable.aval for variable in self.jaxpr.invars])
+
+    @property
+    def modes(self) -> frozenset[str]:
+        """Those of `"forward"` and `"reverse"` in which JAX can differentiate the value."""
+        if is_plain(self.jaxpr):
+            return frozenset(["forward", "reverse"])
+        return modes_of(lambda x: self(x)[0], self.like_x)
+
+    @property
+    def runs_in_turn(self) -> bool:
+        """Whether a batch must take its runs one by one, since `vmap` would change or refuse it."""
+        jaxpr = self.jaxpr if self.evaluator is None else self.evaluator.jaxpr
+        if self.evaluator is None and is_plain(jaxpr):
+            return False
+        # Under `vmap` a callback would see the stand-in points of lanes that have no run.
+        if calls_back(jaxpr):
+            return True
+
+        def evaluate_two(problem: Problem, x: Vector) -> Point:
+            both = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), (problem, x))
+            return jax.vmap(Problem.evaluate)(*both)
+
+        return not can_compile(evaluate_two, self, self.like_x)
+
+    @property
+    def value_dtype(self) -> Any:
+        return self.jaxpr.outvars[0].aval.dtype
+
+    @property
+    def varying_axes(self) -> frozenset[Any]:
+        """Inside `shard_map`, the mesh axes along which the value differs."""
+        return self.jaxpr.outvars[0].aval.manual_axis_type.varying
+
+    @property
+    def eps(self) -> float:
+        return value_eps(self.value_dtype, self.layout)
+
+
+def value_eps(dtype: Any, layout: Layout) -> float:
+    """The relative rounding error of a value. Narrow variables are taken to be cast to float32."""
+    return max(float(jnp.finfo(dtype).eps), min(layout.eps, float(jnp.finfo(jnp.float32).eps)))
