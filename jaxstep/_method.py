@@ -12,7 +12,7 @@ from jaxstep._core.checks import check_kind
 from jaxstep._core.layout import Layout
 from jaxstep._core.vector import DENSE_LIMIT, Vector
 from jaxstep.directions._quasi_newton import BySize
-from jaxstep.rules import Direction, Reference, Search, StepSize
+from jaxstep.rules import Direction, Reference, Rule, Search, StepSize
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -112,6 +112,14 @@ def needs_scales(method: Method) -> bool:
     return method.direction.needs_scales and is_guarded(method)
 
 
+def is_built_in(rule: Any) -> bool:
+    """Whether a rule and all its parts are ours, so nothing else relies on how it is called."""
+    if not isinstance(rule, Rule | Method):
+        return True
+    ours = type(rule).__module__.partition(".")[0] == __package__
+    return ours and all(map(is_built_in, vars(rule).values()))
+
+
 def _for_preconditioner(direction: Direction) -> Direction | None:
     if not isinstance(direction, BySize):
         return direction if direction.uses_preconditioner else None
@@ -133,6 +141,12 @@ def preconditioned(method: Method, label: str) -> Method:
     return dataclasses.replace(method, direction=direction)
 
 
+def refuse_jacobian(method: Method) -> None:
+    if method.direction.needs_jacobian:
+        name = type(method.direction).__name__
+        raise ValueError(f"The direction {name} needs residuals, so only `least_squares` takes it.")
+
+
 def reference_of(method: Method) -> Reference:
     return Reference() if method.search is None else method.search.reference
 
@@ -142,8 +156,8 @@ def init_memory(method: Method, x: Vector) -> Memory:
         method.direction.init(x), method.stepsize.init(x), reference_of(method).init(x.dtype)
     )
 
-    def firm(leaf: Any) -> Array:
+    def strongly_typed(leaf: Any) -> Array:
         floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         return jnp.asarray(leaf, x.dtype if floating else jnp.result_type(leaf))
 
-    return jax.tree.map(firm, memory)
+    return jax.tree.map(strongly_typed, memory)

@@ -78,13 +78,19 @@ class Iterate:
         hessian_times: Multiplies a vector by the Hessian. A rule that calls it sets
             `needs_hessian`.
         scales: For a direction that sets `needs_scales`, when `fresh`: an estimate of the inverse
-            Hessian's diagonal that suits the units of each variable. Otherwise `None`.
+            Hessian's diagonal that suits the units of each variable. Otherwise it is `None`, or
+            means nothing.
         inverse_hessian: Beside `scales`, for up to 200 variables: a positive definite estimate of
             the whole inverse, over the blocks laid end to end.
         free: With bounds, which variables none holds back. `grad` is 0 for the others, and so is
             `y` if they did not move, so `grad - y` is not the previous `grad`. Otherwise `None`.
         precondition: Applies the caller's approximate inverse Hessian, or is `None`.
         aux: The second output of `f` at `x`, with `has_aux`, and otherwise `None`.
+        room: With bounds, the least and the greatest move in each variable. Otherwise `None`.
+        residuals: For a direction that sets `needs_jacobian`: all of them in one real array, with
+            the weights of a robust loss.
+        jacobian: Theirs, with a column for each variable of the blocks laid end to end. Past 200
+            variables it is a function that multiplies a vector by that matrix.
     """
 
     x: Vector
@@ -103,6 +109,9 @@ class Iterate:
     free: Vector | None = None
     precondition: Callable[[Vector], Vector] | None = None
     aux: Any = None
+    room: tuple[Vector, Vector] | None = None
+    residuals: Array | None = None
+    jacobian: Array | Callable[[Vector], Array] | None = None
 
     @property
     def y_is_difference(self) -> bool:
@@ -111,7 +120,7 @@ class Iterate:
 
 
 class Line(NamedTuple):
-    """What a search knows of its ray before any trial. All are scalars.
+    """What a search knows of its line before any trial. All are scalars.
 
     Attributes:
         value: `f` at a step of 0.
@@ -133,12 +142,12 @@ class Line(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One point on the ray.
+    """One point on the line.
 
     Attributes:
         step: Its distance, in multiples of the direction.
         value: `f` there, or positive infinity if anything there is not finite.
-        slope: The derivative along the ray. It is NaN if the search does not set `needs_slope`,
+        slope: The derivative along the line. It is NaN if the search does not set `needs_slope`,
             or if `value` is infinite.
     """
 
@@ -181,6 +190,7 @@ class Direction(Rule):
         needs_hessian: Whether it calls `hessian_times`.
         needs_scales: Whether it starts from the iterate's `scales`. They are measured only if a
             search tests every step.
+        needs_jacobian: Whether it reads `residuals` and `jacobian`, which only a fit has.
         uses_preconditioner: Whether it calls the iterate's `precondition`. If not, that option is
             refused.
         is_steepest: Whether it is always the negative gradient.
@@ -189,6 +199,7 @@ class Direction(Rule):
     needs_value = False
     needs_hessian = False
     needs_scales = False
+    needs_jacobian = False
     uses_preconditioner = False
     is_steepest = False
 

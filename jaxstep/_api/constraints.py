@@ -15,8 +15,7 @@ from jaxstep._method import Method
 from jaxstep._problem.feasible import Box
 from jaxstep.methods._registry import resolve
 
-# A bound on a leaf this large is not broadcast, so a scalar costs no memory. Such a leaf has a
-# block to itself.
+# A bound on a leaf this large, with its own block, is not broadcast: a scalar costs no memory.
 _LARGE_LEAF = 1024
 _NO_BOUND = {"lower": -math.inf, "upper": math.inf}
 
@@ -151,14 +150,14 @@ def make_box(layout: Layout, lower: Sequence[Any] | None, upper: Sequence[Any] |
             if inner_low is not low or inner_high is not high:
                 room = inner_low <= inner_high
                 low, high = jnp.where(room, inner_low, low), jnp.where(room, inner_high, high)
-        lows.append(_shaped("`lower`", low, shape))
-        highs.append(_shaped("`upper`", high, shape))
+        lows.append(_shaped("`lower`", low, shape, layout))
+        highs.append(_shaped("`upper`", high, shape, layout))
     return Box(lower=layout.pack(lows), upper=layout.pack(highs))
 
 
-def _shaped(label: str, bound: Any, shape: tuple[int, ...]) -> Array:
+def _shaped(label: str, bound: Any, shape: tuple[int, ...], layout: Layout) -> Array:
     _check_shape(label, bound, shape)
-    if math.prod(shape) < _LARGE_LEAF:
+    if math.prod(shape) < max(_LARGE_LEAF, layout.packed_size):
         return jnp.broadcast_to(bound, shape)
     return jnp.reshape(bound, (1,) * (len(shape) - bound.ndim) + bound.shape)
 

@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxstep import methods
+from jaxstep._api.fitting import Choices, fit
 from jaxstep._api.options import check_settings
 from jaxstep._api.uncertainty import with_held_rows
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.start import Start
 from jaxstep._core.checks import check_choice, check_range
 from jaxstep._core.fit import Fit
-from jaxstep._fitting.fit import Choices, fit
 from jaxstep._method import Method
 from jaxstep._problem import losses
 from jaxstep._problem.residuals import measure
 from jaxstep._sensitivity.fit_errors import MOST_ENTRIES
+from jaxstep.methods._marquardt import levenberg_marquardt
 
 _MARQUARDT = "levenberg_marquardt"
 
@@ -125,10 +126,10 @@ def least_squares(
     check_range("loss_scale", loss_scale)
     if isinstance(method, str):
         check_choice("method", method, [_MARQUARDT, *methods.names()])
-    marquardt = isinstance(method, str) and method == _MARQUARDT
+        method = levenberg_marquardt() if method == _MARQUARDT else method
     call = check_settings(
         residuals,
-        "auto" if marquardt else method,
+        method,
         args=args,
         has_aux=has_aux,
         gradient=gradient,
@@ -144,8 +145,9 @@ def least_squares(
         progress=progress,
         lanes=lanes,
         compiler=compiler,
+        has_residuals=True,
     ).call(x0)
-    body = _Body(Choices(marquardt, gradient, loss, bool(absolute_sigma)))
+    body = _Body(Choices(gradient, loss, bool(absolute_sigma)))
     return _restructure(call.start, call.run(body, loss_scale))
 
 

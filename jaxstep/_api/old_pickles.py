@@ -11,7 +11,7 @@ from jaxstep._core.fit import Fit
 from jaxstep._core.result import History, Result
 from jaxstep._core.status import Status
 from jaxstep._core.vector import Vector
-from jaxstep._problem.problem import Point
+from jaxstep._problem.point import Point
 
 
 class Monitor(NamedTuple):
@@ -53,6 +53,7 @@ _CLASSES_BY_OLD_MODULE: dict[str, list[type]] = {
     "jaxstep._base.status": [Status],
     "jaxstep._base.vector": [Vector],
     "jaxstep._complementarity": [ComplementarityResult],
+    "jaxstep._fitting": [],
     "jaxstep._fitting.result": [Fit],
     "jaxstep._iteration.objective": [Point],
     "jaxstep._optax": [],

@@ -16,7 +16,7 @@ from jaxstep._backend.start import Start, split_start
 from jaxstep._core.checks import check_choice, check_count, check_range
 from jaxstep._core.layout import Layout
 from jaxstep._iteration.task import Limits, Options
-from jaxstep._method import Method, preconditioned
+from jaxstep._method import Method, preconditioned, refuse_jacobian
 from jaxstep._problem.feasible import Box
 
 _MOST = 2**31 - 1
@@ -178,6 +178,7 @@ def check_settings(
     progress: bool = False,
     lanes: int | str | None = None,
     compiler: str | None = None,
+    has_residuals: bool = False,
 ) -> Settings:
     """Checks the arguments of `solve`, of which an entry point passes those that it offers."""
     if not isinstance(args, tuple):
@@ -185,6 +186,8 @@ def check_settings(
     bounded = lower is not None or upper is not None
     label = repr(method) if isinstance(method, str) else "`method`"
     method = constrained_method(method, bounded, project is not None)
+    if not has_residuals:
+        refuse_jacobian(method)
     return Settings(
         _functions(f, gradient, project, precondition),
         args,

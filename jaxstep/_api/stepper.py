@@ -13,24 +13,28 @@ from jaxstep._backend.flat import FlatCall
 from jaxstep._core import control
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status, is_success
-from jaxstep._iteration.review import return_to_best, review
-from jaxstep._iteration.run import Run, new_run, report
-from jaxstep._iteration.steps import iterate
+from jaxstep._core.vector import select
+from jaxstep._iteration.accounts import SEARCH
+from jaxstep._iteration.loop import advance, begin, resume
+from jaxstep._iteration.run import Run, gradient_norm, report
 from jaxstep._iteration.stopping import limit_status, settle
 from jaxstep._iteration.task import Task
 from jaxstep._method import Method
 
 
 def _init(task: Task, x0: list[Array]) -> tuple[list[Array], Run]:
-    run = settle(task, review(task, new_run(task, x0)))
+    first = begin(task, x0)
+    run = control.while_loop(
+        lambda at: at.purpose != SEARCH, lambda at: advance(task, at), first
+    ).run
     return task.problem.layout.unpack(run.point.x), run
 
 
 def _reopen(task: Task, run: Run) -> Run:
     """Lets a run go on that met another stepper's limits, if it has not met this one's."""
     limited = jnp.isin(run.status, jnp.int32([Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS]))
-    by_verdict = run.needs_review & (task.limits.gtol is None)
-    reopens = limited | (is_success(run.status) & ~by_verdict)
+    by_check = run.needs_review & task.termination.by_curvature
+    reopens = limited | (is_success(run.status) & ~by_check)
     reopened = run._replace(status=jnp.where(reopens, Status.RUNNING.value, run.status))
     spent = limit_status(task, run)
     ended = limited & (spent != Status.RUNNING.value)
@@ -38,19 +42,23 @@ def _reopen(task: Task, run: Run) -> Run:
 
 
 def _step(task: Task, _: list[Array], run: Run) -> tuple[list[Array], Run]:
-    def advance(run: Run) -> Run:
-        run = control.cond(run.needs_review, lambda: review(task, run), lambda: iterate(task, run))
-        return settle(task, run)
-
     first = run.iterations
     run = control.while_loop(
-        lambda run: run.running & (run.iterations == first), advance, _reopen(task, run)
-    )
+        lambda at: at.run.running & (at.run.iterations == first),
+        lambda at: advance(task, at),
+        resume(task, _reopen(task, run)),
+    ).run
     return task.problem.layout.unpack(run.point.x), run
 
 
 def _result(task: Task, _: list[Array], run: Run) -> Result:
-    return report(task, return_to_best(task, run))
+    best, returns = task.problem.evaluate(run.records.best_x), run.failed_above_best
+    returned = run._replace(
+        point=best,
+        records=run.records._replace(grad_norm=gradient_norm(task, best)),
+        gradient_evaluations=run.gradient_evaluations + 1,
+    )
+    return report(task, select(returns, returned, run))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +66,8 @@ class _WithTask:
     driver: Callable[..., Any]
 
     def __call__(self, call: FlatCall, *extra: Any) -> Any:
-        return call.with_task(self.driver, *extra)
+        options = dataclasses.replace(call.options, stored=True)
+        return call._replace(options=options).with_task(self.driver, *extra)
 
 
 class Stepper:

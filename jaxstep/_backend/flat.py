@@ -9,12 +9,11 @@ from jax import Array
 
 from jaxstep._backend.effects import has_checks, trace_purely
 from jaxstep._backend.sharding import trace_per_device, without_explicit_axes
-from jaxstep._core.layout import Layout
 from jaxstep._core.result import Result
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import Vector
 from jaxstep._iteration.task import Limits, Options, Task
-from jaxstep._method import Method, suited_to
+from jaxstep._method import Method, is_built_in, suited_to
 from jaxstep._problem.feasible import ConvexSet, FeasibleSet
 from jaxstep._problem.gradients import differentiate
 from jaxstep._problem.problem import Problem
@@ -25,8 +24,8 @@ Leaves = list[Array]
 def _show_to_checkify(task: Task, x: Leaves) -> None:
     """`checkify` cannot see into a run, so `f` is called once outside, as dead code."""
     if has_checks(task.problem.jaxpr):
-        problem, feasible, x = jax.lax.stop_gradient((task.problem, task.feasible, x))
-        problem(feasible.nearest(problem.layout.pack(x)))
+        problem, x = jax.lax.stop_gradient((task.problem, x))
+        problem(problem.feasible.nearest(problem.layout.pack(x)))
 
 
 class FlatCall(NamedTuple):
@@ -60,21 +59,29 @@ class FlatCall(NamedTuple):
         given = self.gradient
         gradient = given if isinstance(given, str) else trace_purely(given, "gradient", x0)
 
-        def with_feasible_set(
+        def with_problem(
             problem: Problem, gradient: Any, x0: Leaves, settings: Any, extra: Any
         ) -> Any:
             *numbers, bounds = settings
             method, limits = suited_to(numbers, problem.layout)
-            feasible = self._feasible_set(problem.layout, x0, bounds)
-            problem = differentiate(problem, gradient).within(feasible)
-            task = Task(problem, method, limits, self.options, feasible)
+            if self._may_repack(x0):
+                problem = dataclasses.replace(problem, layout=problem.layout.compact())
+            problem = self._constrained(differentiate(problem, gradient), x0, bounds)
+            task = Task(problem, method, limits, self.options)
             output = driver(task, x0, *extra)
             _show_to_checkify(task, output.x if isinstance(output, Result) else x0)
             return output
 
-        return without_explicit_axes(with_feasible_set, problem, gradient, x0, settings, extra)
+        return without_explicit_axes(with_problem, problem, gradient, x0, settings, extra)
 
-    def _feasible_set(self, layout: Layout, x0: Leaves, bounds: Any) -> FeasibleSet:
+    def _may_repack(self, x0: Leaves) -> bool:
+        """Whether nothing outside relies on each large leaf being a block of its own."""
+        on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in x0)
+        return not (self.options.stored or on_mesh) and is_built_in(self.method)
+
+    def _constrained(self, problem: Problem, x0: Leaves, bounds: Any) -> Problem:
+        layout = problem.layout
+
         def traced(function: Callable[..., Leaves], name: str, count: int) -> Traced:
             def of_vectors(*vectors: Vector) -> Vector:
                 return layout.pack(function(*map(layout.unpack, vectors)))
@@ -84,8 +91,5 @@ class FlatCall(NamedTuple):
         feasible = FeasibleSet() if bounds is None else bounds(layout)
         if self.project is not None:
             feasible = ConvexSet(projection=traced(self.project, "project", 1))
-        if self.precondition is not None:
-            feasible = dataclasses.replace(
-                feasible, preconditioner=traced(self.precondition, "precondition", 2)
-            )
-        return feasible
+        preconditioner = self.precondition and traced(self.precondition, "precondition", 2)
+        return dataclasses.replace(problem, feasible=feasible, preconditioner=preconditioner)

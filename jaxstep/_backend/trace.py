@@ -10,6 +10,7 @@ from jax import Array
 from jaxstep._backend.effects import trace_purely
 from jaxstep._core.layout import Layout
 from jaxstep._problem.problem import Problem
+from jaxstep._problem.singular import mend_derivatives
 
 
 def check_value(value: Any, name: str = "f") -> None:
@@ -53,6 +54,6 @@ def trace(f: Callable[[list[Any]], Any], leaves: Sequence[Array], has_aux: bool)
             "The shape of `x0` is symbolic, but it decides which algorithm is compiled. Export "
             "a function for each size. The size of a batch, or of the data, may be symbolic."
         )
-    traced = trace_purely(checked, "f", list(leaves))
+    traced = mend_derivatives(trace_purely(checked, "f", list(leaves)), list(leaves))
     layout = Layout.of(leaves, traced.jaxpr.outvars[0].aval.dtype)
     return Problem(traced.constants, traced.jaxpr, traced.outputs, layout)

@@ -17,6 +17,8 @@ from jaxstep._core.vector import Vector
 
 # Leaves below this size share one block: an operation on each would cost more than the copy.
 _PACKED_SIZE = 64
+# More blocks than this take long to compile. With more variables, a run outlasts that wait.
+_MOST_BLOCKS, _MOST_PACKED = 3, 2**20
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -146,6 +148,7 @@ class Layout:
     dtypes: tuple[Any, ...]
     dtype: Any
     split: bool = False  # A small leaf lies along an Explicit mesh axis, so none is packed.
+    packed_size: int = _PACKED_SIZE
 
     @classmethod
     def of(cls, leaves: Sequence[Any], at_least: Any = jnp.float32) -> "Layout":
@@ -156,6 +159,11 @@ class Layout:
         split = any(any(jax.typeof(leaf).sharding.spec) for leaf in small)
         dtype = np.dtype("float64" if wide else "float32")
         return cls(tuple(map(jnp.shape, leaves)), dtypes, dtype, split)
+
+    def compact(self) -> "Layout":
+        """Packs leaves of any size if they are many, so the program does not grow with them."""
+        many = len(self._groups) > _MOST_BLOCKS and self.size <= _MOST_PACKED
+        return dataclasses.replace(self, packed_size=_MOST_PACKED) if many else self
 
     @property
     def size(self) -> int:
@@ -182,7 +190,7 @@ class Layout:
         groups: dict[Any, list[int]] = {}
         for index, (shape, dtype) in enumerate(self._parts):
             if size := math.prod(shape):
-                packed = size < _PACKED_SIZE and not self.split
+                packed = size < self.packed_size and not self.split
                 groups.setdefault(dtype.name if packed else index, []).append(index)
         return list(groups.values())
 
@@ -215,18 +223,27 @@ class Layout:
         counts = (2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1 for dtype in self.dtypes)
         return [leaf for leaf, count in enumerate(counts) for _ in range(count)]
 
-    def reduce_leaves(self, vector: Vector, reduce: Callable[..., Array]) -> Array:
-        """A number for each leaf, by a reduction such as `jnp.sum` that gives 0 for zeros."""
-        parts: list[list[Array]] = [[] for _ in self.shapes]
-        for index, part in self._separate(vector).items():
-            parts[self._leaf_of_part[index]].append(reduce(part))
-        zero = [jnp.zeros((), self.dtype)]
-        return jnp.stack([reduce(jnp.stack(numbers or zero)) for numbers in parts])
+    def _owners(self, group: list[int]) -> Any:
+        """The leaf of a block, or of each element of one that is packed."""
+        leaves = np.array([self._leaf_of_part[index] for index in group], np.int32)
+        sizes = [math.prod(self._parts[index][0]) for index in group]
+        return np.repeat(leaves, sizes) if len(group) > 1 else leaves[0]
+
+    def leaf_sums(self, vector: Vector) -> Array:
+        """The sum of each leaf."""
+        sums = jnp.zeros(len(self.shapes), self.dtype)
+        for block, group in zip(vector.blocks, self._groups, strict=True):
+            sums = sums.at[self._owners(group)].add(block if len(group) > 1 else jnp.sum(block))
+        return sums
 
     def spread_leaves(self, numbers: Array) -> Vector:
         """The vector that has its leaf's number in each element."""
-        pairs = zip(self._parts, self._leaf_of_part, strict=True)
-        return self._join([jnp.broadcast_to(numbers[leaf], shape) for (shape, _), leaf in pairs])
+
+        def block(group: list[int]) -> Array:
+            taken = numbers[self._owners(group)]
+            return taken if len(group) > 1 else jnp.broadcast_to(taken, self._parts[group[0]][0])
+
+        return Vector(tuple(map(block, self._groups)))
 
     def unpack(self, vector: Vector) -> list[Array]:
         found = self._separate(vector)

@@ -1,4 +1,8 @@
-"""How many roundings a value of `f` is off by. The searches and the iteration share these."""
+"""The limits of floating point, which the searches and the iteration share."""
+
+from typing import Any
+
+import jax.numpy as jnp
 
 # A value is taken to be off by this many roundings, since it is seldom a single operation.
 VALUE_ROUNDINGS = 4
@@ -6,3 +10,8 @@ VALUE_ROUNDINGS = 4
 GENEROSITY = 1 / 3
 # Of those, this many are sure to be there. Searches by values alone rely on them.
 SURE_ROUNDINGS = 16
+
+
+def out_of_range(dtype: Any) -> float:
+    """A size that no sound problem reaches, and that leaves room for a few more steps."""
+    return 1e30 if jnp.finfo(dtype).bits <= 32 else 1e60

@@ -3,6 +3,9 @@
 import enum
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """Why a run ended. A result holds it as an integer array, which compares equal to these.
@@ -32,6 +35,9 @@ class Status(enum.IntEnum):
         NOT_A_SOLUTION: A complementarity problem's merit function is stationary, but not zero.
         EDGE_OF_DOMAIN: `f` still falls, towards points where it is not finite.
         INVALID_BOUNDS: A traced bound is NaN, or `lower` is above `upper`.
+        ILL_CONDITIONED: The precision cannot tell whether this is a minimum.
+        UNVERIFIED: The linear solve that would show this to be a minimum did not converge.
+        BAD_PROJECTION: `project` does not return the nearest point of a set.
     """
 
     RUNNING = 0
@@ -49,6 +55,9 @@ class Status(enum.IntEnum):
     NOT_A_SOLUTION = 12
     EDGE_OF_DOMAIN = 13
     INVALID_BOUNDS = 14
+    ILL_CONDITIONED = 15
+    UNVERIFIED = 16
+    BAD_PROJECTION = 17
 
     @property
     def message(self) -> str:
@@ -58,6 +67,14 @@ class Status(enum.IntEnum):
 
 def is_success(status: Any) -> Any:
     return (status == Status.CONVERGED.value) | (status == Status.CONVERGED_TO_PRECISION.value)
+
+
+def first_that_holds(cases: list[tuple[Any, Any]], otherwise: Any) -> Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for holds, its_status in reversed(cases):
+        status = jnp.where(holds, jnp.asarray(its_status, jnp.int32), status)
+    return status
 
 
 _MESSAGES = {
@@ -110,4 +127,20 @@ _MESSAGES = {
         "may be unbounded below."
     ),
     Status.INVALID_BOUNDS: "No point lies within the bounds: one is NaN, or `lower` > `upper`.",
+    Status.ILL_CONDITIONED: (
+        "The problem is too ill-conditioned for the precision to tell whether this is a minimum. "
+        "Centre inputs that are far from 0, such as years, drop columns that are nearly collinear, "
+        "or use float64. If a width or a variance is shrinking to 0, f may be unbounded below."
+    ),
+    Status.UNVERIFIED: (
+        "No lower point was found, but the linear solve that would show this to be a minimum did "
+        "not converge: the problem is ill-conditioned. Give `precondition`, centre the inputs, "
+        "raise `max_iterations` or use float64. Or give a `gtol`, which asks only for a small "
+        "gradient."
+    ),
+    Status.BAD_PROJECTION: (
+        "`project` is no projection: it does not return the nearest point of its set, so the run "
+        "need not end at a minimum. To clip and then rescale is not one. `optax.projections` has "
+        "those for common sets."
+    ),
 }

@@ -127,6 +127,10 @@ Matvec = Callable[[Vector], Vector]  # The product with a matrix.
 Vector.__array_ufunc__ = None  # type: ignore[attr-defined]
 
 
+def is_dense(x: Vector) -> bool:
+    return x.size <= DENSE_LIMIT
+
+
 def safe_norm(vector: Vector) -> Array:
     """The Euclidean norm, scaled so that the squares neither overflow nor vanish."""
     largest = vector.max_abs()

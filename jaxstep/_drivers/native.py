@@ -3,77 +3,65 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._backend.native import call
 from jaxstep._backend.native.machine import Machine
 from jaxstep._core.abilities import calls_back
 from jaxstep._core.result import History, Result
-from jaxstep._iteration.review import review
-from jaxstep._iteration.run import Run, new_run, report
-from jaxstep._iteration.search import Progress, open_search, search_of, try_step
-from jaxstep._iteration.steps import move, path_of
-from jaxstep._iteration.stopping import goes_on, settle
+from jaxstep._iteration import loop
+from jaxstep._iteration.loop import Loop
+from jaxstep._iteration.run import new_run, report
 from jaxstep._iteration.task import Options, Task
-from jaxstep._problem.problem import Point
+from jaxstep._problem.point import Point
 
 from . import history, progress
 from .batch import solve_batchable
 
-REVIEW, TRY, MOVE, END = range(4)
 # Beyond this a run waits on memory, which XLA reads on several threads.
 _MOST_VARIABLES = 2**16
 Inputs = tuple[Task, list[Array]]
 
 
 class _State(NamedTuple):
-    phase: Array
-    run: Run
-    search: Progress
+    loop: Loop  # It begins with the number of the next step.
     trial: Point
     history: History | None
 
 
 def _start(inputs: Inputs) -> _State:
-    task, x0 = inputs
-    run = new_run(task, x0)
-    search = open_search(search_of(task.method), run.line)
-    return _State(jnp.int32(REVIEW), run, search, run.point, history.empty(task, run))
+    begun = loop.begin(*inputs)
+    return _State(begun, begun.run.point, history.empty(inputs[0], begun.run))
 
 
-def _go_on(task: Task, before: _State, run: Run) -> _State:
-    rows = before.history and history.write(before.history, history.row(task, run), before.run, run)
-    searches, run = goes_on(task, run), settle(task, run)
-    phase = jnp.where(searches, TRY, jnp.where(run.running | run.failed_above_best, REVIEW, END))
-    search = open_search(search_of(task.method), run.line)
-    return _State(phase.astype(jnp.int32), run, search, before.trial, rows)
-
-
-def _review(inputs: Inputs, state: _State) -> _State:
-    return _go_on(inputs[0], state, review(inputs[0], state.run))
+def _measure(inputs: Inputs, state: _State) -> _State:
+    return state._replace(loop=loop.measure(inputs[0], state.loop))
 
 
 def _try(inputs: Inputs, state: _State) -> _State:
-    task = inputs[0]
-    search, trial = try_step(task.problem, path_of(task, state.run), state.search)
-    phase = jnp.where(search.pending, jnp.int32(TRY), jnp.int32(MOVE))
-    return state._replace(phase=phase, search=search, trial=trial)
+    return _State(*loop.try_point(inputs[0], state.loop), state.history)
 
 
 def _move(inputs: Inputs, state: _State) -> _State:
-    return _go_on(inputs[0], state, move(inputs[0], state.run, state.search, state.trial))
+    moved, rows = loop.move(inputs[0], state.loop, state.trial), state.history
+    rows = rows and history.write(
+        rows, history.row(inputs[0], moved.run), state.loop.run, moved.run
+    )
+    return _State(moved, state.trial, rows)
 
 
 def _finish(inputs: Inputs, state: _State) -> Result:
-    return report(inputs[0], state.run).replace(history=state.history)
+    return report(inputs[0], state.loop.run).replace(history=state.history)
 
 
 def _figures(state: _State) -> list[Array]:
-    return [state.run.iterations, state.run.point.value, state.run.records.grad_norm]
+    run = state.loop.run
+    return [run.iterations, run.point.value, run.records.grad_norm]
 
 
-_MACHINE = Machine(_start, [[_review], [_try, _move]], _finish, _figures, lambda state: state.trial)
+_MACHINE = Machine(
+    _start, [[_measure], [_try, _move]], _finish, _figures, lambda state: state.trial
+)
 
 
 def obstacle_in(options: Options) -> str | None:

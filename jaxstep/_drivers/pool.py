@@ -2,7 +2,7 @@
 
 Under plain `vmap` every lane would wait for the slowest search in each iteration, and for the
 slowest run at the end. Here each pass makes one trial in every lane, wherever its run has got to,
-and a lane that ends takes the next start. Reviews wait for the next refill.
+and a lane that ends takes the next start. The curvature is measured once for each refill.
 """
 
 from collections.abc import Callable
@@ -15,18 +15,14 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.checks import count_bytes
 from jaxstep._core.result import Result
-from jaxstep._core.status import Status
 from jaxstep._core.vector import select
-from jaxstep._iteration.review import review
-from jaxstep._iteration.run import Run, new_run, report
-from jaxstep._iteration.search import Progress, open_search, search_of, try_step
-from jaxstep._iteration.steps import move, path_of
-from jaxstep._iteration.stopping import goes_on, settle
+from jaxstep._iteration.loop import END, MEASURE, MOVE, TRY, Loop, begin, measure, move, try_point
+from jaxstep._iteration.run import report
 from jaxstep._iteration.task import Task
 
 from . import history, progress
 
-# A refill and its reviews cost as much as several passes, and a short run takes about twenty.
+# A refill and its measurement cost as much as several passes, and a short run takes about twenty.
 _PASSES_PER_REFILL = 8
 # Enough lanes to keep an accelerator busy, in a small share of its memory.
 _MOST_LANES, _MOST_BYTES = 2**14, 2**28
@@ -37,12 +33,11 @@ Fetch = Callable[[Array], tuple[Task, list[Array]]]
 
 class _Lane(NamedTuple):
     number: Array  # Of the start in it. An empty lane's is out of range, so its writes are dropped.
-    run: Run
-    search: Progress
+    loop: Loop
 
     @property
     def busy(self) -> Array:
-        return self.run.running | self.run.failed_above_best
+        return self.loop.phase != END
 
 
 class _Pool(NamedTuple):
@@ -53,16 +48,9 @@ class _Pool(NamedTuple):
     bar: Any
 
 
-def _open(task: Task, number: Array, run: Run) -> _Lane:
-    return _Lane(number, run, open_search(search_of(task.method), run.line))
-
-
 def _load(fetch: Fetch, number: Array, count: int) -> _Lane:
-    task, x0 = fetch(number)
-    run = new_run(task, x0)
-    # An empty lane rests in a status that needs no review.
-    status = jnp.where(number < count, run.status, Status.CONVERGED.value)
-    return _open(task, number, run._replace(status=status))
+    loop = begin(*fetch(number))
+    return _Lane(number, loop._replace(phase=jnp.where(number < count, loop.phase, END)))
 
 
 def accelerator_width(fetch: Fetch) -> int:
@@ -70,20 +58,14 @@ def accelerator_width(fetch: Fetch) -> int:
     return max(1, min(_MOST_BYTES // lane, _MOST_LANES))
 
 
-def _review(task: Task, lane: _Lane) -> _Lane:
-    run = lane.run
-    due = (run.running & run.needs_review) | run.failed_above_best
-    # A lane that is not due would otherwise hold up the others with a verdict of its own.
-    status = jnp.where(due, run.status, Status.CONVERGED.value)
-    reviewed = settle(task, review(task, run._replace(status=status)))
-    return select(due, _open(task, lane.number, reviewed), lane)
+def _measure(task: Task, lane: _Lane) -> _Lane:
+    return select(lane.loop.phase == MEASURE, lane._replace(loop=measure(task, lane.loop)), lane)
 
 
 def _pass(task: Task, lane: _Lane) -> _Lane:
-    search, point = try_step(task.problem, path_of(task, lane.run), lane.search)
-    moved = _open(task, lane.number, settle(task, move(task, lane.run, search, point)))
-    following = select(search.pending, lane._replace(search=search), moved)
-    return select(goes_on(task, lane.run), following, lane)
+    tried, point = try_point(task, lane.loop)
+    loop = select(lane.loop.phase == TRY, tried, lane.loop)
+    return lane._replace(loop=select(loop.phase == MOVE, move(task, loop, point), loop))
 
 
 def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
@@ -93,11 +75,14 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
     def each(function: Callable[[Task, _Lane], Any], lanes: _Lane) -> Any:
         return jax.vmap(lambda lane: function(fetch(lane.number)[0], lane))(lanes)
 
-    def logged(step: Callable[[Task, _Lane], _Lane], before: _Lane, rows: Any) -> tuple[_Lane, Any]:
-        lanes = each(step, before)
+    def one_pass(number: Array, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
+        # A new start needs its scales once it has been evaluated.
+        before, rows = carry
+        lanes = control.cond(number == 1, lambda: each(_measure, before), lambda: before)
+        lanes = each(_pass, lanes)
         if rows is not None:
-            new = each(lambda task, lane: history.row(task, lane.run), lanes)
-            rows = history.write(rows, new, before.run, lanes.run, lanes.number)
+            new = each(lambda task, lane: history.row(task, lane.loop.run), lanes)
+            rows = history.write(rows, new, before.loop.run, lanes.loop.run, lanes.number)
         return lanes, rows
 
     def refill(lane: _Lane, number: Array) -> _Lane:
@@ -107,24 +92,19 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
         free = jnp.cumsum(~pool.lanes.busy, dtype=jnp.int32)
         lanes = jax.vmap(refill)(pool.lanes, jnp.minimum(pool.taken + free - 1, count))
         taken = jnp.minimum(pool.taken + free[-1], count)
-        lanes, rows = control.fori_loop(
-            0,
-            _PASSES_PER_REFILL,
-            lambda _, carry: logged(_pass, *carry),
-            logged(_review, lanes, pool.history),
-        )
+        lanes, rows = control.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, pool.history))
         where = jnp.where(lanes.busy, count, lanes.number)
         results = jax.tree.map(
             lambda column, entries: column.at[where].set(entries, mode="drop"),
             pool.results,
-            each(lambda task, lane: report(task, lane.run), lanes),
+            each(lambda task, lane: report(task, lane.loop.run), lanes),
         )
         finished = taken - jnp.sum(lanes.busy, dtype=jnp.int32)
         bar = pool.bar and progress.show(pool.bar, finished, finished == count)
         return _Pool(lanes, taken, results, rows, bar)
 
     lanes = jax.vmap(lambda number: _load(fetch, number, count))(jnp.full(width, count, jnp.int32))
-    run = jax.eval_shape(lambda: _load(fetch, jnp.int32(0), count).run)
+    run = jax.eval_shape(lambda: _load(fetch, jnp.int32(0), count).loop.run)
     result = jax.eval_shape(report, task, run)
     pool = control.while_loop(
         lambda pool: (pool.taken < count) | jnp.any(pool.lanes.busy),

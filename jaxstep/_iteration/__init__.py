@@ -1,1 +1,1 @@
-"""The one iteration that every driver shares. `steps` is the place to start reading."""
+"""The one iteration that every driver shares. `loop` is the place to start reading."""

@@ -1,17 +1,19 @@
-"""From a point to the next ray: the one place where the rules are consulted."""
+"""From a point to the next search path: the one place where the rules are consulted."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core import control
 from jaxstep._core.vector import Vector, cast_like, masked
-from jaxstep._method import Memory, Method, is_guarded, reference_of
+from jaxstep._method import Memory, Method, is_built_in, is_guarded, reference_of
 from jaxstep._problem import noise
 from jaxstep._problem.domain import Domain
-from jaxstep._problem.problem import Point
-from jaxstep.rules import Iterate, Line
+from jaxstep._problem.point import Point
+from jaxstep.rules import Direction, Iterate, Line
 
 
 def describe(
@@ -40,9 +42,9 @@ def describe(
         guarded=is_guarded(method),
         same_batch=same_batch,
         free=free,
-        precondition=feasible.preconditioner
-        and functools.partial(feasible.preconditioner, point.x),
+        precondition=domain.preconditioner and functools.partial(domain.preconditioner, point.x),
         aux=point.aux,
+        room=feasible.room(point.x),
         **known,
     )
 
@@ -56,7 +58,7 @@ def line_along(
     fresh: Any,
     measured: Array | float,
 ) -> Line:
-    x, value, grad, _ = point
+    x, value, grad = point.x, point.value, point.grad
     return Line(
         value=value,
         slope=grad @ direction,
@@ -68,12 +70,24 @@ def line_along(
     )
 
 
+def _propose(rule: Direction, state: Any, iterate: Iterate) -> tuple[Vector, Any]:
+    """A caller's own rule may take the presence of scales to mean that it is to start afresh."""
+    if iterate.scales is None or is_built_in(rule):
+        return rule.propose(state, iterate)
+
+    def propose(iterate: Iterate) -> tuple[Vector, Any]:
+        return cast_like(rule.propose(state, iterate), (iterate.x, state))
+
+    bare = dataclasses.replace(iterate, scales=None, inverse_hessian=None)
+    return control.cond(iterate.fresh, lambda: propose(iterate), lambda: propose(bare))
+
+
 def compute_direction(
     domain: Domain, method: Method, memory: Memory, iterate: Iterate, measured: Array | float
 ) -> tuple[Vector, Line, Memory]:
     """Asks the rules for a direction and a first trial. `measured` is the noise met so far."""
     x, value, grad = iterate.x, iterate.value, iterate.grad
-    direction, direction_state = method.direction.propose(memory.direction, iterate)
+    direction, direction_state = _propose(method.direction, memory.direction, iterate)
     direction = cast_like(direction, x)
     step, stepsize_state = method.stepsize.propose(memory.stepsize, iterate, direction)
     if method.stepsize.is_inverse_curvature and not method.direction.is_steepest:

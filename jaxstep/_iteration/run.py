@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core.layout import Layout
 from jaxstep._core.result import Result
-from jaxstep._core.status import Status, is_success
-from jaxstep._core.vector import Vector, safe_norm
+from jaxstep._core.status import Status, first_that_holds, is_success
+from jaxstep._core.vector import Vector, flatten, is_dense, safe_norm, unflatten
 from jaxstep._iteration.task import Task
 from jaxstep._method import Memory, init_memory
-from jaxstep._problem.problem import Point
-from jaxstep._problem.scaling import coordinates
+from jaxstep._problem.point import Point
+from jaxstep._termination import diagnosis
 from jaxstep.rules import Line
 
 
@@ -26,15 +27,15 @@ class Records(NamedTuple):
 
 
 class Landmarks(NamedTuple):
-    """What only a review changes."""
+    """What only a second-order check changes. The stored names call that a review."""
 
-    origin: Array  # The `coordinates` of the start.
+    origin: Array  # The `_coordinates` of the start.
     start_value: Array
     start_norm: Array
     reviewed_value: Array
     reviewed_norm: Array
-    noise: Array  # As the last review measured it.
-    futile: Array  # Reviews in a row with nothing gained before them.
+    noise: Array  # As the last check measured it.
+    futile: Array  # Checks in a row with nothing gained before them.
 
 
 class Run(NamedTuple):
@@ -64,20 +65,33 @@ class Run(NamedTuple):
 
 
 def gradient_norm(task: Task, point: Point) -> Array:
-    grad = task.feasible.projected_gradient(point.x, point.grad)
+    grad = task.domain.feasible.projected_gradient(point.x, point.grad)
     return safe_norm(grad) if task.options.norm == 2 else grad.max_abs()
 
 
-def tolerance(task: Task, run: Run) -> Array:
-    """The gradient's norm that the caller asked for, which is 0 by default."""
-    relative = task.limits.rtol * run.landmarks.start_norm
-    return relative if task.limits.gtol is None else jnp.maximum(task.limits.gtol, relative)
+def _coordinates(layout: Layout, x: Vector) -> Array:
+    """Each variable, or for many the norm of each leaf."""
+    if is_dense(x):
+        return flatten(x)
+    # The squares must neither overflow nor vanish.
+    sizes = layout.leaf_sums(x.map(jnp.abs))
+    shares = x * layout.spread_leaves(1 / jnp.where(sizes > 0, sizes, 1))
+    return sizes * jnp.sqrt(layout.leaf_sums(shares * shares))
+
+
+def origin_of(task: Task, run: Run) -> Vector:
+    """The start of a stored run. Of many variables it has only their leaves' typical sizes."""
+    x, layout = run.point.x, task.domain.layout
+    if is_dense(x):
+        return unflatten(run.landmarks.origin, x)
+    counts = jnp.maximum(layout.leaf_sums(x.map(jnp.ones_like)), 1)
+    return layout.spread_leaves(run.landmarks.origin / jnp.sqrt(counts)).map(jnp.copysign, x)
 
 
 def new_run(task: Task, x0: list[Array]) -> Run:
-    """A run before its first review, which evaluates the start."""
+    """A run before its start is evaluated."""
     layout = task.problem.layout
-    x = task.feasible.nearest(layout.pack(x0))
+    x = task.domain.feasible.nearest(layout.pack(x0))
     zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
     return Run(
         point=task.problem.blank(x)._replace(x=x),
@@ -85,7 +99,7 @@ def new_run(task: Task, x0: list[Array]) -> Run:
         line=Line(zero, zero, zero, zero, zero, zero, jnp.array(True)),
         memory=init_memory(task.method, x),
         records=Records(x, zero, zero, zero, zero),
-        landmarks=Landmarks(coordinates(layout, x), zero, zero, zero, zero, zero, count),
+        landmarks=Landmarks(_coordinates(layout, x), zero, zero, zero, zero, zero, count),
         step=zero,
         status=jnp.int32(Status.RUNNING),
         needs_review=jnp.array(True),
@@ -95,6 +109,21 @@ def new_run(task: Task, x0: list[Array]) -> Run:
     )
 
 
+def _diagnosed(task: Task, run: Run) -> Array:
+    point, marks, domain = run.point, run.landmarks, task.domain
+    size = jnp.max(jnp.abs(_coordinates(domain.layout, point.x)))
+    runaway = diagnosis.runs_away(point, jnp.max(jnp.abs(marks.origin)), size)
+    # A success keeps its name if its value may be a large start's rounding.
+    runaway &= ~is_success(run.status) | (-point.value > jnp.abs(marks.start_value))
+    unchanged = run.running | (run.status == Status.NON_FINITE_START.value)
+    cases = [(unchanged, run.status), (runaway, Status.UNBOUNDED)]
+    if domain.feasible.is_projected:
+        # A step that would have changed `x` by its own size at the start.
+        move = point.grad * (-safe_norm(point.x) / jnp.fmax(marks.start_norm, point.grad.max_abs()))
+        cases.append((diagnosis.is_no_projection(domain, point.x, move), Status.BAD_PROJECTION))
+    return first_that_holds(cases, run.status)
+
+
 def report(task: Task, run: Run) -> Result:
     """The result of a run, with `x` and `grad` as lists of leaves."""
     problem, point = task.problem, run.point
@@ -102,13 +131,13 @@ def report(task: Task, run: Run) -> Result:
         x=problem.layout.unpack(point.x),
         value=point.value.astype(problem.value_dtype),
         grad=[leaf.conj() for leaf in problem.layout.unpack(point.grad)],
-        aux=problem.reported(point),
-        status=run.status,
+        aux=point.aux,
+        status=_diagnosed(task, run),
         iterations=run.iterations,
         evaluations=run.evaluations,
         gradient_evaluations=run.gradient_evaluations,
         history=None,
-        tolerance=None if task.limits.gtol is None else tolerance(task, run),
+        tolerance=task.termination.tolerance(run.landmarks.start_norm),
         grad_norm=run.records.grad_norm,
-        active_bounds=task.feasible.count_active(point.x),
+        active_bounds=task.domain.feasible.count_active(point.x),
     )

@@ -1,4 +1,4 @@
-"""The search along one ray. It holds every search to the same guarantees, in every driver.
+"""The search along one path. It holds every search to the same guarantees, in every driver.
 
 A search that fails ends with a forced trial: at its lowest point if that is clearly lower, and
 otherwise at a step of 0. So the last point evaluated is always the one to go on from.
@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.rounding import out_of_range
 from jaxstep._core.vector import Vector, cast_like, select
-from jaxstep._iteration import thresholds
 from jaxstep._method import Method
 from jaxstep._problem import noise
 from jaxstep._problem.domain import Domain
-from jaxstep._problem.problem import Point
+from jaxstep._problem.point import Point
 from jaxstep.rules import Decision, Line, Search, Trial
 
 # The first two phases want another trial. A forced trial is taken whatever the search thinks.
@@ -31,7 +31,7 @@ class Function(Protocol):
     """As much of `Problem` as a search needs."""
 
     def evaluate(self, x: Vector) -> Point: ...
-    def defer(self, x: Vector) -> tuple[Array, Any, Any]: ...
+    def defer(self, x: Vector) -> tuple[Array, Any]: ...
     def blank(self, x: Vector) -> Point: ...
 
 
@@ -120,7 +120,7 @@ def _reconsider(path: SearchPath, progress: Progress, trial: Trial) -> Progress:
     decision, state = search.update(state, line, trial)
 
     finite, forced = trial.value < jnp.inf, progress.phase == FORCED
-    bottomless = trial.value < -thresholds.out_of_range(step.dtype)
+    bottomless = trial.value < -out_of_range(step.dtype)
     told = Progress(
         phase=jnp.where(step > 0, ACCEPTED, FAILED),
         step=step,
@@ -181,22 +181,16 @@ def try_step(f: Function, path: SearchPath, progress: Progress) -> tuple[Progres
     if path.search.needs_slope:
         point = f.evaluate(x)
         return judge(path, progress, _trial_at(path, progress.step, point)), point
-    value, aux, gradient = f.defer(x)
+    value, complete = f.defer(x)
     progress = judge(path, progress, make_trial(progress.step, value, None))
-    point = Point(x, value, control.cond(progress.pending, x.zeros_like, gradient), aux)
+    point = complete(~progress.pending)
     return _confirm(path, progress, point), point
 
 
-def run_search(
-    f: Function, path: SearchPath, wanted: Any = True, start: Point | None = None
-) -> tuple[Progress, Point]:
-    """The whole search, and the point at which it ends.
-
-    Under `vmap`, a run whose search is not `wanted` does not hold up the others. The trials
-    overwrite the point at the ray's `start`, if that is given, which saves copying the last back.
-    """
+def run_search(f: Function, path: SearchPath, wanted: Array) -> tuple[Progress, Point]:
+    """The whole search if it is `wanted`, and the point at which it ends."""
     return control.while_loop(
         lambda carry: carry[0].pending & wanted,
         lambda carry: try_step(f, path, carry[0]),
-        (open_search(path.search, path.line), f.blank(path.x) if start is None else start),
+        (open_search(path.search, path.line), f.blank(path.x)),
     )

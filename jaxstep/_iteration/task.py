@@ -8,8 +8,8 @@ import jax
 
 from jaxstep._method import Method
 from jaxstep._problem.domain import Domain
-from jaxstep._problem.feasible import FeasibleSet
 from jaxstep._problem.problem import Problem
+from jaxstep._termination.criteria import GradientNorm, PredictedDecrease, Termination
 
 
 class Limits(NamedTuple):
@@ -33,6 +33,7 @@ class Options:
     progress: bool = False
     compiler: str = "auto"
     debugging: str | None = None  # The debugging mode of JAX's that is on.
+    stored: bool = False  # Whether the caller keeps the run's state, which fixes its layout.
 
 
 @jax.tree_util.register_dataclass
@@ -42,8 +43,12 @@ class Task:
     method: Method
     limits: Limits
     options: Options = dataclasses.field(metadata={"static": True})
-    feasible: FeasibleSet = dataclasses.field(default_factory=FeasibleSet)
 
     @property
     def domain(self) -> Domain:
-        return Domain(self.feasible, self.problem.layout, self.problem.eps)
+        return self.problem.domain
+
+    @property
+    def termination(self) -> Termination:
+        gtol, rtol = self.limits.gtol, self.limits.rtol
+        return PredictedDecrease(rtol) if gtol is None else GradientNorm(gtol, rtol)

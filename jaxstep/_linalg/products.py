@@ -1,4 +1,4 @@
-"""What can be learnt of a symmetric matrix from its products with vectors."""
+"""Products with matrices, and what they tell of a symmetric one that is not held."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import Matvec, Vector, flatten, scattered, unflatten
+from jaxstep._core.vector import (
+    Matvec,
+    Vector,
+    flatten,
+    row_of,
+    scattered,
+    unflatten,
+    weighted_rows,
+)
 
 # The most numbers in an intermediate array, when columns are computed together.
 _COLUMN_MEMORY = 2**22
@@ -17,17 +25,27 @@ _COLUMN_MEMORY = 2**22
 _CACHED_SIZE = 2**16
 
 
-def fill_rows(row: Callable[[Array], Array], like: Array) -> Array:
-    """The array with these rows, which are computed in turn."""
-
-    def fill(i: Array, rows: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(rows, row(i), i, 0)
-
-    return control.fori_loop(0, len(like), fill, jnp.zeros_like(like))
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal` in a form that fuses."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
-def whole_matrix(matvec: Matvec, like: Vector) -> Array:
-    """The matrix, over the blocks laid end to end."""
+def _map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
+    """`jax.lax.map`, for a function that keeps the shape."""
+
+    def fill(i: Array, done: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(done, function(row_of(rows, i)), i, 0)
+
+    return control.fori_loop(0, len(rows), fill, jnp.zeros_like(rows))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Of square matrices, a row at a time, as native code can."""
+    return _map_rows(lambda row: weighted_rows(right, row), left)
+
+
+def whole_matrix(matvec: Matvec, like: Vector, basis: Array | None = None) -> Array:
+    """The matrix over the blocks laid end to end, or its product with each row of `basis`."""
     # A product that shows no arrays may call back to the host, so it is not batched.
     arrays = (leaf for leaf in jax.tree.leaves(matvec) if hasattr(leaf, "shape"))
     largest = max(map(jnp.size, arrays), default=math.inf)
@@ -38,25 +56,24 @@ def whole_matrix(matvec: Matvec, like: Vector) -> Array:
     def column(axis: Array) -> Array:
         return flatten(matvec(unflatten(axis, like)))
 
-    axes = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(flatten(like))[None, :]
+    # The sum gives them the type that `like` has inside `shard_map`.
+    axes = jnp.eye(like.size, dtype=like.dtype) if basis is None else basis
+    axes += jnp.zeros_like(flatten(like))[None, :]
     if together == 1:
-        index = jnp.arange(like.size, dtype=jnp.int32)
-        zeros = jnp.zeros_like(flatten(like))
-        return fill_rows(lambda i: column(jnp.where(index == i, 1, zeros)), axes)
+        return _map_rows(column, axes)
     if together == like.size:
         return jax.vmap(column)(axes)
     padded = jnp.pad(axes, ((0, -like.size % together), (0, 0))).reshape(-1, together, like.size)
-    columns = fill_rows(lambda i: jax.vmap(column)(padded[i]), padded)
-    return columns.reshape(-1, like.size)[: like.size]
+    return _map_rows(jax.vmap(column), padded).reshape(-1, like.size)[: like.size]
 
 
-def row_sizes(matvec: Matvec, lengths: Vector, draw: Any, probes: int) -> Vector:
-    """About the norm of each row of `D H D`, for the diagonal `D` of `lengths`.
+def row_sizes(matvec: Matvec, scales: Vector, draw: Any, probes: int) -> Vector:
+    """About the norm of each row of `D H D`, for the diagonal `D` of `scales`.
 
-    Each whole number `draw` takes another set of random probes.
+    Each whole number `draw` takes another set of random vectors.
     """
 
     def add(number: Array, sizes: Vector) -> Vector:
-        return sizes + matvec(lengths * scattered(lengths, draw * probes + number)).map(jnp.abs)
+        return sizes + matvec(scales * scattered(scales, draw * probes + number)).map(jnp.abs)
 
-    return lengths * control.fori_loop(0, probes, add, lengths.zeros_like()) / probes
+    return scales * control.fori_loop(0, probes, add, scales.zeros_like()) / probes

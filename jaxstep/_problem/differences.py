@@ -7,7 +7,7 @@ so it has no units. It is then cut if `f` is not quadratic over it.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,14 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import Vector, select
 from jaxstep._problem.domain import Domain
-from jaxstep._problem.feasible import Box
-
-if TYPE_CHECKING:
-    from jaxstep._problem.problem import Point
+from jaxstep._problem.point import Point
 
 # The first step nearly always serves. These are enough to cross the range of float32's units.
 _MOST_STEPS = 8
 # A step this many times shorter than the ideal loses less than a digit.
 _SLACK = 8
-# The most by which `f` may depart from a quadratic, as a share of its bend. The error of a central
-# difference is about the square of this.
+# The most by which `f` may depart from a quadratic, as a share of its second-order term. The error
+# of a central difference is about the square of this.
 _MISFIT, _ROUGH_MISFIT = 0.03, 0.3
 _SHARPEST_CUT, _GENTLEST_CUT = 0.02, 0.25
 # A value is trusted to this many roundings, and a step spans at least as many of `x`.
@@ -51,22 +48,22 @@ def _along(grad: Vector, move: Vector) -> Array:
     return grad.map(lambda g, m: jnp.where(m == 0, 0, g), move) @ move
 
 
-def _widest_step(domain: Domain, unit: Vector) -> Array | float:
+def _widest_step(domain: Domain, x: Vector, unit: Vector) -> Array | float:
     """The longest step for which both ends fit between the bounds."""
-    if not isinstance(box := domain.feasible, Box):
+    if (ends := domain.feasible.room(x)) is None:
         return jnp.inf
 
     def room(entry: Array, width: Array) -> Array:
         counts = (width > 0) & (entry != 0)
         return jnp.min(jnp.where(counts, width / jnp.where(counts, 2 * jnp.abs(entry), 1), jnp.inf))
 
-    return functools.reduce(jnp.minimum, unit.map(room, box.upper - box.lower).blocks)
+    return functools.reduce(jnp.minimum, unit.map(room, ends[1] - ends[0]).blocks)
 
 
 def _difference(
-    evaluate: Callable[[Vector], "Point"],
+    evaluate: Callable[[Vector], Point],
     domain: Domain,
-    base: "Point",
+    base: Point,
     unit: Vector,
     step: Array,
 ) -> _Difference:
@@ -91,11 +88,13 @@ def _difference(
     by_rule = (_along(grad_a + grad, a) + _along(grad_b + grad, b)) / 2
     rounding = _ROUNDINGS * domain.eps * jnp.abs(base.value)
     quartic = jnp.maximum(jnp.abs(rise_a + rise_b - by_rule) - rounding, 0)
-    # At an inflection there is no bend, and an error need only be small beside the slope.
-    bend = jnp.abs(_along(grad_a - grad_b, a - b)) + domain.eps ** (1 / 3) * jnp.abs(grad @ (a - b))
-    bend = jnp.where(cubic + quartic == 0, 1, bend)
+    # At an inflection there is no curvature, and an error need only be small beside the slope.
+    second = jnp.abs(_along(grad_a - grad_b, a - b)) + domain.eps ** (1 / 3) * jnp.abs(
+        grad @ (a - b)
+    )
+    second = jnp.where(cubic + quartic == 0, 1, second)
     # A quartic term errs 8 times as much in the product as in the rule. Both grow with the step.
-    misfit = cubic / bend + jnp.sqrt(8 * quartic / bend)
+    misfit = cubic / second + jnp.sqrt(8 * quartic / second)
 
     span = ((a - b) @ unit) / jnp.maximum(unit @ unit, 1)
     product = (grad_a - grad_b) / jnp.where(span > 0, span, 1)
@@ -103,7 +102,7 @@ def _difference(
 
 
 def hessian_times(
-    evaluate: Callable[[Vector], "Point"], domain: Domain, base: "Point", vector: Vector
+    evaluate: Callable[[Vector], Point], domain: Domain, base: Point, vector: Vector
 ) -> Vector:
     """The Hessian at `base` times a vector. `f` is evaluated only at feasible points."""
     size = vector.max_abs()
@@ -111,7 +110,7 @@ def hessian_times(
     unit = select(usable, vector / jnp.where(usable, size, 1), vector.zeros_like())
     squared = jnp.maximum(unit @ unit, 1)
     extent = (base.x.map(jnp.abs) @ unit.map(jnp.abs)) / squared
-    eps, widest = max(domain.eps, domain.layout.eps), _widest_step(domain, unit)
+    eps, widest = max(domain.eps, domain.layout.eps), _widest_step(domain, base.x, unit)
     # The size of `f` may be that of an added constant, so the reach it gives has the smaller share.
     share, share_of_reach = eps ** (1 / 3), eps**0.5
     shortest = _ROUNDINGS * domain.layout.eps * extent
@@ -126,7 +125,7 @@ def hessian_times(
         reach = jnp.minimum(
             over(height, slope), jnp.sqrt(over(height, jnp.abs(_along(product, unit))))
         )
-        # Where `f` shows neither slope nor bend, nothing tells the units.
+        # Where `f` shows neither slope nor curvature, nothing tells the units.
         reach = jnp.where(reach < jnp.inf, reach, 1)
         return jnp.minimum(share * extent + share_of_reach * reach, widest)
 

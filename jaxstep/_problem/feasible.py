@@ -1,4 +1,4 @@
-"""The space in which a run moves: all of it, a box, or a convex set.
+"""The feasible set: everything, a box, or a convex set.
 
 The iteration asks it every question whose answer depends on the constraints, so that no rule or
 driver has a branch for them, and a solve without any compiles none of their code.
@@ -24,13 +24,10 @@ _SHORTENED_ADVANTAGE = 10
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FeasibleSet:
-    """No constraints.
+    """No constraints."""
 
-    Attributes:
-        preconditioner: The caller's approximate inverse Hessian, a function of `x` and a vector.
-    """
-
-    preconditioner: Callable[[Vector, Vector], Vector] | None = None
+    # Whether only its projection is known, so that there are no faces to solve on.
+    is_projected = False
 
     def is_empty(self) -> Any:
         return False
@@ -41,6 +38,10 @@ class FeasibleSet:
 
     def free(self, x: Vector, grad: Vector) -> Vector | None:
         """Which variables no bound holds back, or `None` if there are no bounds."""
+        return None
+
+    def room(self, x: Vector) -> tuple[Vector, Vector] | None:
+        """The least and the greatest move in each variable, or `None` if there are no bounds."""
         return None
 
     def reduced(self, x: Vector, grad: Vector) -> Vector:
@@ -103,6 +104,9 @@ class Box(FeasibleSet):
     def free(self, x: Vector, grad: Vector) -> Vector:
         return self._can_follow(x, -grad)
 
+    def room(self, x: Vector) -> tuple[Vector, Vector]:
+        return -(x - self.lower), -(x - self.upper)
+
     def projected_gradient(self, x: Vector, grad: Vector) -> Vector:
         # Unlike the definition, this does not lose a small gradient beside a large `x`.
         return self._each(lambda low, high, x, g: jnp.clip(g, x - high, x - low), x, grad)
@@ -164,6 +168,8 @@ class ConvexSet(FeasibleSet):
     """A closed convex set, known only by the Euclidean projection onto it."""
 
     projection: Callable[[Vector], Vector]
+
+    is_projected = True
 
     def nearest(self, x: Vector) -> Vector:
         return self.projection(x)

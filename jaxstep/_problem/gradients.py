@@ -1,4 +1,4 @@
-"""Chooses how an objective's gradient is computed, and whether JAX can give its Hessian."""
+"""Chooses how a problem's gradient is computed, and whether JAX can give its Hessian."""
 
 import dataclasses
 from collections.abc import Callable
@@ -41,7 +41,7 @@ def _forward(problem: Problem, x: Vector) -> Evaluation:
 
 
 def _with(problem: Problem, x: Vector, source: str, evaluate: Callable[..., Evaluation]) -> Problem:
-    """The objective with this evaluation traced once, since the iteration has many uses for it."""
+    """The problem with this evaluation traced once, since the iteration has many uses for it."""
 
     @jax.jit
     def evaluation(constants: list[Any], x: Vector) -> Evaluation:
@@ -84,7 +84,7 @@ def _given(problem: Problem, x: Vector, gradient: Traced) -> Problem:
 
 
 def differentiate(problem: Problem, gradient: str | Traced) -> Problem:
-    """The objective with its gradient by a mode, or by a traced function of the leaves."""
+    """The problem with its gradient by a mode, or by a traced function of the leaves."""
     if isinstance(gradient, str) and gradient != "forward" and is_plain(problem.jaxpr):
         return problem
     x = problem.like_x
@@ -92,4 +92,4 @@ def differentiate(problem: Problem, gradient: str | Traced) -> Problem:
         problem = _by_jax(problem, x, gradient)
     else:
         problem = _given(problem, x, gradient)
-    return dataclasses.replace(problem, has_hessian=has_hessian(problem.evaluate, x))
+    return dataclasses.replace(problem, has_hessian=has_hessian(problem.differentiate, x))

@@ -1,4 +1,4 @@
-"""An objective whose every evaluation also linearises the residuals."""
+"""A problem whose value is half a sum of squares, and whose rules are told the residuals."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,24 +9,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import Matvec, Vector, contract, flatten, unflatten
-from jaxstep._problem.problem import Point, Problem
-from jaxstep._problem.residuals import Output, columns_of, flat
+from jaxstep._core.vector import Vector, contract, flatten, is_dense, unflatten
+
+from .problem import Problem
+from .residuals import Output, columns_of, flat
 
 
-class Linearised(NamedTuple):
-    """The `aux` of a point of `Squares`.
+class LinearisedPoint(NamedTuple):
+    """A `Point`, from which a step `s` leads to about `residuals + s @ columns`.
 
-    After a step `s` the residuals are about `residuals + s @ columns`. Both carry the weights
-    of a robust loss.
+    Both carry the weights of a robust loss.
     """
 
+    x: Vector
+    value: Array
+    grad: Vector
+    aux: Output
     residuals: Array
     columns: Array
-    output: Output
 
 
-def _linearise(problem: Problem, x: Vector, mode: str) -> tuple[Array, Vector, Linearised]:
+def _linearise(problem: Problem, x: Vector, mode: str) -> LinearisedPoint:
     def residuals_at(numbers: Array) -> tuple[Array, tuple[Array, Output]]:
         value, output = problem(unflatten(numbers, x))
         return flat(output.residuals).astype(x.dtype), (value, output)
@@ -35,53 +38,52 @@ def _linearise(problem: Problem, x: Vector, mode: str) -> tuple[Array, Vector, L
     if output.weights is not None:
         residuals, columns = residuals * output.weights, columns * output.weights[None, :]
     grad = unflatten(contract(columns, residuals, 1), x)
-    return value, grad, Linearised(residuals, columns, output)
+    return LinearisedPoint(x, value, grad, output, residuals, columns)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Squares(Problem):
-    """Its gradient comes from the Jacobian, and its Hessian is still the true one."""
+class _MatrixFree(Problem):
+    """Its Jacobian is a product with a vector, which needs both modes of differentiation."""
+
+    def for_rules(self, point: Any) -> dict[str, Any]:
+        def weighted(x: Vector) -> Array:
+            residuals, weights = flat(self(x)[1].residuals), point.aux.weights
+            return (residuals if weights is None else residuals * weights).astype(x.dtype)
+
+        return dict(zip(("residuals", "jacobian"), jax.linearize(weighted, point.x), strict=True))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Dense(Problem):
+    """Every evaluation takes the Jacobian, and from it the gradient. The Hessian is exact."""
 
     lineariser: Traced
 
-    @classmethod
-    def of(cls, problem: Problem, mode: str) -> "Squares":
-        def linearise(constants: list[Any], x: Vector) -> tuple[Array, Vector, Linearised]:
-            return _linearise(dataclasses.replace(problem, constants=constants), x, mode)
+    def evaluate(self, x: Vector) -> Any:
+        return self.lineariser(self.constants, x)
 
-        lineariser = Traced.of(jax.jit(linearise), problem.constants, problem.like_x)
-        return cls(**_fields_of(problem), lineariser=lineariser)
-
-    @property
-    def plain(self) -> Problem:
-        return Problem(**_fields_of(self))
-
-    def evaluate(self, x: Vector) -> Point:
-        return Point(x, *self.lineariser(self.constants, x))
-
-    def defer(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
+    def defer(self, x: Vector) -> tuple[Array, Callable[[Any], Any]]:
         point = self.evaluate(x)
-        return point.value, point.aux, lambda: point.grad
+        return point.value, lambda _: point
 
-    def gradient(self, x: Vector) -> Vector:
-        return self.plain.gradient(x)
-
-    def linearize(self, x: Vector) -> tuple[Point, Matvec]:
-        if not self.has_hessian:
-            return self.evaluate(x), self.plain.linearize(x)[1]
-        # A start needs no product, so none of their work is done ahead.
-        return self.evaluate(x), jax.tree_util.Partial(Problem.hessian_times, self.plain, x)
-
-    def blank(self, x: Vector) -> Point:
-        point = self.plain.blank(x)
+    def blank(self, x: Vector) -> Any:
+        point = super().blank(x)
         residuals = jnp.zeros(flat(point.aux.residuals).shape, x.dtype)
-        columns = jnp.zeros((x.size, residuals.size), x.dtype)
-        return point._replace(aux=Linearised(residuals, columns, point.aux))
+        return LinearisedPoint(*point, residuals, jnp.zeros((x.size, residuals.size), x.dtype))
 
-    def reported(self, point: Point) -> Output:
-        return point.aux.output
+    def for_rules(self, point: Any) -> dict[str, Any]:
+        return {"residuals": point.residuals, "jacobian": point.columns.T}
 
 
-def _fields_of(problem: Problem) -> dict[str, Any]:
-    return {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+def with_jacobian(problem: Problem, mode: str) -> Problem:
+    """From a problem whose `aux` is an `Output`. A whole Jacobian is taken in this `mode`."""
+    if not is_dense(problem.like_x):
+        return _MatrixFree(**vars(problem))
+
+    def linearise(constants: list[Any], x: Vector) -> LinearisedPoint:
+        return _linearise(dataclasses.replace(problem, constants=constants), x, mode)
+
+    lineariser = Traced.of(jax.jit(linearise), problem.constants, problem.like_x)
+    return _Dense(**vars(problem), lineariser=lineariser)

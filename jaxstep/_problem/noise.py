@@ -12,8 +12,16 @@ from jax import Array
 
 from jaxstep._core.rounding import GENEROSITY, SURE_ROUNDINGS
 from jaxstep._core.vector import Vector, flatten, total
-from jaxstep._iteration import thresholds
 from jaxstep._problem.domain import Domain
+
+# A change this many times what the slopes at both ends could explain is noise.
+_UNEXPLAINED = 10
+# Noise is at most `eps ** _CEILING` of the value or its fall. More is a hump or a jump.
+_CEILING = 1 / 3
+# Within this many roundings of `x`, nothing smooth departs from what the slopes say.
+_LAST_DIGITS = 16
+# A few samples of the noise understate its range by about this factor.
+_MARGIN = 3
 
 
 def from_value(domain: Domain, value: Array) -> Array:
@@ -34,11 +42,11 @@ def generous(domain: Domain, value: Array, measured: Array | float) -> Array:
 
 def ceiling(eps: float, value: Array, start_value: Array) -> Array:
     """The most that can be noise. The terms that cancel in `f` are about as large as its fall."""
-    return eps**thresholds.NOISE_CEILING * jnp.maximum(jnp.abs(value), start_value - value)
+    return eps**_CEILING * jnp.maximum(jnp.abs(value), start_value - value)
 
 
 def is_in_last_digits(domain: Domain, x: Vector, move: Vector) -> Array:
-    reach = thresholds.LAST_DIGITS * domain.layout.eps
+    reach = _LAST_DIGITS * domain.layout.eps
     return jnp.all(jnp.abs(flatten(move)) <= reach * jnp.abs(flatten(x)))
 
 
@@ -50,9 +58,9 @@ def measure(
     Over a move that is `tiny`, any departure from them counts.
     """
     explained = jnp.maximum(jnp.abs(by_first), jnp.abs(by_last))
-    jump = jnp.where(jnp.abs(change) > thresholds.UNEXPLAINED * explained, jnp.abs(change), 0)
+    jump = jnp.where(jnp.abs(change) > _UNEXPLAINED * explained, jnp.abs(change), 0)
     # A value that stays put between two slopes of one sign has swallowed the change.
     swallowed = (change == 0) & (jnp.sign(by_first) == jnp.sign(by_last))
     shown = jnp.where(swallowed, explained, jump)
     shown = jnp.where(tiny, jnp.abs(change - (by_first + by_last) / 2), shown)
-    return jnp.where(shown <= most, thresholds.NOISE_MARGIN * shown, 0)
+    return jnp.where(shown <= most, _MARGIN * shown, 0)

@@ -1,13 +1,18 @@
-"""The user's function, traced once, as a function of a vector."""
+"""A problem: the user's function, traced once, as a function of a vector in a feasible set.
+
+The iteration asks it for points, products with the Hessian, and what else its rules may be told.
+Another kind of problem, such as `least_squares`, is a subclass that knows more at each point.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, can_compile, has_usable_jacobian, is_plain, modes_of
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
@@ -15,29 +20,7 @@ from jaxstep._core.vector import Matvec, Vector
 from jaxstep._problem import differences
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.feasible import FeasibleSet
-
-
-class Point(NamedTuple):
-    x: Vector
-    value: Array
-    grad: Vector
-    aux: Any
-
-
-def _exactly(evaluate: Callable[[Vector], Point], x: Vector) -> tuple[Point, Matvec]:
-    def gradient(x: Vector) -> tuple[Vector, tuple[Array, Any]]:
-        point = evaluate(x)
-        return point.grad, (point.value, point.aux)
-
-    grad, matvec, (value, aux) = jax.linearize(gradient, x, has_aux=True)
-    return Point(x, value, grad, aux), matvec
-
-
-def _by_differences(
-    evaluate: Callable[[Vector], Point], x: Vector, domain: Domain
-) -> tuple[Point, Matvec]:
-    point = evaluate(x)
-    return point, lambda vector: differences.hessian_times(evaluate, domain, point, vector)
+from jaxstep._problem.point import Point
 
 
 def has_hessian(evaluate: Callable[[Vector], Point], x: Vector) -> bool:
@@ -45,19 +28,19 @@ def has_hessian(evaluate: Callable[[Vector], Point], x: Vector) -> bool:
     return has_usable_jacobian(lambda x: evaluate(x).grad, x)
 
 
-def linearize(
-    evaluate: Callable[[Vector], Point], x: Vector, domain: Domain | None = None
-) -> tuple[Point, Matvec]:
-    """The point, and the product with the Hessian there, for a function not traced beforehand.
+def hessian_at(
+    evaluate: Callable[[Vector], Point], point: Point, domain: Domain, exact: bool
+) -> Matvec:
+    """The product with the Hessian: JAX's if it is `exact`, and otherwise by differences."""
+    if exact:
+        return jax.linearize(lambda x: evaluate(x).grad, point.x)[1]
+    return lambda vector: differences.hessian_times(evaluate, domain, point, vector)
 
-    Where JAX has no second derivative the product is by differences, within the `terrain`.
-    """
-    if has_hessian(evaluate, x):
-        return _exactly(evaluate, x)
-    if domain is None:
-        layout = Layout.of(x.blocks)
-        domain = Domain(FeasibleSet(), dataclasses.replace(layout, split=True), layout.eps)
-    return _by_differences(evaluate, x, domain)
+
+def completed_by(
+    x: Vector, value: Array, aux: Any, gradient: Callable[[], Vector]
+) -> tuple[Array, Callable[[Any], Point]]:
+    return value, lambda wanted: Point(x, value, control.cond(wanted, gradient, x.zeros_like), aux)
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +55,8 @@ class Problem:
         source: Where the gradient comes from: `"reverse"`, `"forward"` or `"given"`.
         evaluator: From the constants and `x` to a `Point`. A plain function has no need of it.
         has_hessian: Whether products with the Hessian are JAX's, and not differences.
-        space: Where those differences may evaluate `f`.
+        feasible: Where `f` may be evaluated.
+        preconditioner: As in `Domain`.
     """
 
     constants: list[Any]
@@ -83,6 +67,7 @@ class Problem:
     evaluator: Traced | None = None
     has_hessian: bool = dataclasses.field(metadata={"static": True}, default=True)
     feasible: FeasibleSet = dataclasses.field(default_factory=FeasibleSet)
+    preconditioner: Traced | None = None
 
     def __call__(self, x: Vector) -> tuple[Array, Any]:
         constants = self.constants[: len(self.jaxpr.constvars)]
@@ -90,32 +75,38 @@ class Problem:
         value, aux = self.outputs.unflatten(flat)
         return jnp.asarray(value, self.layout.dtype), aux
 
-    def evaluate(self, x: Vector) -> Point:
+    def differentiate(self, x: Vector) -> Point:
         if self.evaluator is not None:
             return Point(x, *self.evaluator(self.constants, x))
         (value, aux), grad = jax.value_and_grad(self, has_aux=True)(x)
         return Point(x, value, grad, aux)
 
-    def defer(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
-        """The value, `aux`, and a function that goes on to compute the gradient."""
-        if self.source != "reverse":
-            return *self(x), lambda: self.gradient(x)
-        value, backward, aux = jax.vjp(self, x, has_aux=True)
-        return value, aux, lambda: backward(jnp.ones_like(value))[0]
+    def evaluate(self, x: Vector) -> Point:
+        """All that this kind of problem knows at `x`."""
+        return self.differentiate(x)
 
-    def linearize(self, x: Vector) -> tuple[Point, Matvec]:
-        """The point, and the product with the Hessian there, which shares its work."""
-        if self.has_hessian:
-            return _exactly(self.evaluate, x)
-        return _by_differences(self.evaluate, x, Domain(self.feasible, self.layout, self.eps))
+    def defer(self, x: Vector) -> tuple[Array, Callable[[Any], Point]]:
+        """The value, and a function that completes the point if the gradient is wanted."""
+        if self.source != "reverse":
+            return completed_by(x, *self(x), lambda: self.gradient(x))
+        value, backward, aux = jax.vjp(self, x, has_aux=True)
+        return completed_by(x, value, aux, lambda: backward(jnp.ones_like(value))[0])
+
+    def for_rules(self, point: Any) -> dict[str, Any]:
+        """The fields of `Iterate` that only this kind of problem has."""
+        return {}
 
     def gradient(self, x: Vector) -> Vector:
-        return self.evaluate(x).grad
+        return self.differentiate(x).grad
+
+    def hessian_at(self, point: Point) -> Matvec:
+        """The product with the Hessian, whose work at the point is done once for all vectors."""
+        return hessian_at(self.differentiate, point, self.domain, self.has_hessian)
 
     def hessian_times(self, x: Vector, vector: Vector) -> Vector:
         if self.has_hessian:
             return jax.jvp(self.gradient, (x,), (vector,))[1]
-        return self.linearize(x)[1](vector)
+        return self.hessian_at(self.differentiate(x))(vector)
 
     def blank(self, x: Vector) -> Point:
         """Zeros with the types of a point."""
@@ -123,13 +114,9 @@ class Problem:
         _, aux = self.outputs.unflatten(zeros)
         return Point(x.zeros_like(), jnp.zeros((), x.dtype), x.zeros_like(), aux)
 
-    def reported(self, point: Point) -> Any:
-        """The part of the point's `aux` that a result keeps."""
-        return point.aux
-
-    def within(self, feasible: FeasibleSet) -> "Problem":
-        """The same, never evaluated outside `space`."""
-        return self if self.has_hessian else dataclasses.replace(self, feasible=feasible)
+    @property
+    def domain(self) -> Domain:
+        return Domain(self.feasible, self.layout, self.eps, self.preconditioner)
 
     @property
     def like_x(self) -> Vector:
@@ -155,7 +142,7 @@ class Problem:
 
         def evaluate_two(problem: Problem, x: Vector) -> Point:
             both = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), (problem, x))
-            return jax.vmap(Problem.evaluate)(*both)
+            return jax.vmap(Problem.differentiate)(*both)
 
         return not can_compile(evaluate_two, self, self.like_x)
 
@@ -171,6 +158,11 @@ class Problem:
     @property
     def eps(self) -> float:
         return value_eps(self.value_dtype, self.layout)
+
+    @property
+    def product_eps(self) -> float:
+        """The relative error of a product with the Hessian."""
+        return self.eps ** (1 if self.has_hessian else 2 / 3)
 
 
 def value_eps(dtype: Any, layout: Layout) -> float:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.vector import contract, gram
-from jaxstep._linalg import normal
+from jaxstep._linalg.factors import MOST_NORMAL_VARIABLES, column_norms, factorise_normal
 
 # Dependent columns leave singular values of about 1 rounding of the largest.
 _DEPENDENT_ROUNDINGS = 8
@@ -99,11 +99,13 @@ def _by_singular_values(jacobian: Array) -> _Factors:
 
 def _factorise(jacobian: Array, free: Array) -> _Factors:
     """By the normal equations where they will do: the singular values can cost more than a fit."""
-    if len(free) > normal.MOST_VARIABLES or len(jacobian) > _MOST_SQUARED_ROWS:
+    if len(free) > MOST_NORMAL_VARIABLES or len(jacobian) > _MOST_SQUARED_ROWS:
         return _by_singular_values(jacobian)
     matrix = gram(jacobian.T) + jnp.diag(~free).astype(jacobian.dtype)
-    norms = normal.norms(matrix)
-    directions, variances, accurate = normal.invert(matrix / norms[:, None] / norms[None, :])
+    norms = column_norms(matrix)
+    (directions, variances, *_), accurate = factorise_normal(
+        matrix / norms[:, None] / norms[None, :]
+    )
     quick = _Factors(directions, variances, jnp.zeros_like(free), norms, jnp.array(True))
 
     def redo(carry: tuple[_Factors, Array]) -> tuple[_Factors, Array]:

@@ -5,7 +5,6 @@ The gradient is 0 at a minimiser whatever the constants `c` of `f` are, so `H dx
 of 0 still gives 0, so that a failed lane of a batch can be masked out.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -80,10 +79,6 @@ def _moved(tangents: list[Any]) -> dict[int, Array]:
     }
 
 
-def _feasible_set(task: Task) -> Any:
-    return dataclasses.replace(task.feasible, preconditioner=None)
-
-
 def _outputs(problem: Problem, x: Vector) -> list[Array]:
     return partition(problem(x)[1], is_variable)[0]
 
@@ -98,12 +93,12 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
     zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
     task, success = primals[0], result.success
     moved = Changes(
-        _moved(tangents[0].problem.constants), _moved(jax.tree.leaves(_feasible_set(tangents[0])))
+        _moved(tangents[0].problem.constants), _moved(jax.tree.leaves(tangents[0].problem.feasible))
     )
     if not jax.tree.leaves(moved):
         return result, zeros
 
-    problem, feasible = task.problem, _feasible_set(task)
+    problem, feasible = task.problem, task.problem.feasible
     x = problem.layout.pack(result.x)
     if not problem.has_hessian:
         problem, x = once_only((problem, x))

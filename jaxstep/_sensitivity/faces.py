@@ -87,15 +87,14 @@ class ProjectedFace(Face):
 
 
 def find_face(feasible: FeasibleSet, x: Vector, grad: Vector, matvec: Matvec, gtol: Any) -> Face:
-    """The face of a solution, where `times` multiplies by the Hessian."""
-    if isinstance(feasible, Box):
-        free = feasible.free(x, grad)
+    """The face of a solution, where `matvec` multiplies by the Hessian."""
+    if (free := feasible.free(x, grad)) is not None:
         if gtol is not None:
             # A tolerance on the projected gradient may end a run just short of a bound.
-            onward = feasible.free(feasible.nearest(x - grad), grad)
+            onward = feasible.free(feasible.nearest(x - grad), grad) or free
             free = free.map(lambda a, b, g: a & (b | (jnp.abs(g) <= gtol)), onward, grad)
         return BoxFace(free, grad.map(lambda g: g > 0))
-    if not isinstance(feasible, ConvexSet):
+    if not feasible.is_projected:
         return Face()
     # Any step is right. This one keeps the two terms of the system, and `x` and `t g`, in balance.
     probe, size = scattered(x, 0), safe_norm(x)

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import Vector, flatten, safe_norm, unflatten
+from jaxstep._core.vector import Vector, flatten, is_dense, safe_norm, unflatten
 from jaxstep._problem.losses import ROBUST
 from jaxstep._problem.problem import Problem
 from jaxstep._problem.residuals import Output, columns_of, flat, real_parts, scaled_squares
-from jaxstep._problem.scaling import is_dense
 from jaxstep._sensitivity.covariance import from_jacobian
 
 # With many variables, the most entries of a Jacobian that is made only for the covariance.

@@ -9,7 +9,6 @@ from jaxstep._linalg.products import whole_matrix
 from jaxstep._problem.problem import Problem
 from jaxstep._sensitivity.covariance import Spread, from_directions, is_undetermined
 from jaxstep._sensitivity.inverse import Spectrum, spectrum
-from jaxstep._sensitivity.system import product_eps
 
 # A curvature must be this many times its error to count.
 _MARGIN = 2
@@ -21,7 +20,8 @@ _NEAR = 0.1
 
 def _information(problem: Problem, x: Vector, free: Array) -> tuple[Array, Array]:
     """The gradient, and the Hessian with the identity in place of what is held."""
-    point, matvec = problem.linearize(x)
+    point = problem.evaluate(x)
+    matvec = problem.hessian_at(point)
     identity = jnp.eye(x.size, dtype=x.dtype)
     hessian = jnp.where(free[:, None] & free[None, :], whole_matrix(matvec, x), identity)
     return jnp.where(free, flatten(point.grad), 0), hessian
@@ -46,7 +46,7 @@ def from_hessian(problem: Problem, x: Vector, free: Array) -> Spread:
     """The inverse Hessian, over the blocks laid end to end. It is NaN if `f` bends down."""
     grad, hessian = _information(problem, x, free)
     fixed = jax.lax.stop_gradient((problem, x, free, grad))
-    found = spectrum(jax.lax.stop_gradient(hessian), product_eps(problem))
+    found = spectrum(jax.lax.stop_gradient(hessian), problem.product_eps)
     lengths, values, directions, _ = found
     flat = _MARGIN * _errors(*fixed, found)
     firm, valid = values > flat, jnp.all(values >= -jnp.maximum(flat, _CLEAR * found.flat))

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import Matvec, Vector, contract, flatten, select, unflatten
+from jaxstep._core.vector import Matvec, Vector, contract, flatten, is_dense, select, unflatten
 from jaxstep._linalg.products import row_sizes, whole_matrix
-from jaxstep._problem.scaling import is_dense
 
 # A curvature within this many roundings of the largest is taken for none.
 _FLAT_ROUNDINGS = 4

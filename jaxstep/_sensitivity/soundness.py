@@ -15,7 +15,7 @@ from jaxstep._core import control
 from jaxstep._core.vector import Matvec, Vector, masked, safe_norm, scattered, select
 from jaxstep._sensitivity import linear
 from jaxstep._sensitivity.inverse import Inverse, Split, invert
-from jaxstep._sensitivity.system import Changes, System, hessian_times, product_eps
+from jaxstep._sensitivity.system import Changes, System, hessian_times
 
 # To count in a test, a curvature or a slope must be this many times its rounding.
 _CLEAR = 16
@@ -103,7 +103,7 @@ def _after(system: System, move: Vector) -> System:
 def prepare(system: System, hessian: Matvec, value: Array, like: Changes) -> Solver:
     """Inverts the system, and tests it for changes `like` these. `value` is that of `f`."""
     problem, x, matvec = system.problem, system.x, system.matrix(hessian)
-    inverse = invert(matvec, x, product_eps(problem), system.face.length)
+    inverse = invert(matvec, x, problem.product_eps, system.face.length)
     lengths, exact = inverse.lengths, problem.has_hessian
     moving = lengths.map(lambda length: length != 0)
 

@@ -30,12 +30,7 @@ def _replaced(leaves: list[Any], changes: dict[int, Array]) -> list[Any]:
 def hessian_times(problem: Problem, x: Vector) -> Matvec:
     if problem.has_hessian:
         return jax.linearize(problem.gradient, x)[1]
-    return problem.linearize(x)[1]
-
-
-def product_eps(problem: Problem) -> float:
-    """The relative error of a product with the Hessian."""
-    return problem.eps ** (1 if problem.has_hessian else 2 / 3)
+    return problem.hessian_at(problem.differentiate(x))
 
 
 @dataclasses.dataclass

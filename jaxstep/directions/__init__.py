@@ -5,6 +5,7 @@ from ._bfgs import bfgs
 from ._conjugate import conjugate_gradient
 from ._extended import extended_descent
 from ._lbfgs import lbfgs
+from ._marquardt import levenberg_marquardt
 from ._momentum import scaled_momentum
 from ._newton import newton
 from ._quasi_newton import quasi_newton
@@ -15,6 +16,7 @@ __all__ = [
     "conjugate_gradient",
     "extended_descent",
     "lbfgs",
+    "levenberg_marquardt",
     "newton",
     "quasi_newton",
     "scaled_momentum",

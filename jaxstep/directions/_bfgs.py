@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core import control
 from jaxstep._core.checks import check_memory
-from jaxstep._core.vector import flatten, select, unflatten, weighted_rows
+from jaxstep._core.vector import flatten, unflatten, weighted_rows
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._active_set import hold_fixed
@@ -62,7 +63,8 @@ class BFGS(Direction):
         hg = scale * hg + s * jnp.sum(u * g) + u * jnp.sum(s * g)
 
         first = _first_matrix(iterate)
-        h, hg = select(iterate.fresh, (first, weighted_rows(first, g)), (h, hg))
+        h = jnp.where(iterate.fresh, first, h)
+        hg = control.cond(iterate.fresh, lambda: weighted_rows(first, g), lambda: hg)
         if iterate.free is not None:
             h = hold_fixed(h, ~flatten(iterate.free))
             hg = weighted_rows(h, g)

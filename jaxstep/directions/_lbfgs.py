@@ -12,12 +12,14 @@ With bounds, R would change whenever the free variables do, so `_active_set` app
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core import control
 from jaxstep._core.checks import check_count, check_memory
 from jaxstep._core.vector import masked, select
 from jaxstep.rules import Direction, Iterate, Vector, static
@@ -76,6 +78,12 @@ def _preconditioner_scale(iterate: Iterate) -> Array:
         masked(iterate.hessian_times(step), iterate.free) @ step
     )
     return jnp.where((scale > 0) & (scale < jnp.inf), scale, one)
+
+
+def _if_fresh(scale: Callable[[Iterate], Array], iterate: Iterate) -> Array:
+    return control.cond(
+        iterate.fresh, lambda: scale(iterate), lambda: jnp.ones((), iterate.x.dtype)
+    )
 
 
 class LBFGS(Direction):
@@ -165,7 +173,10 @@ class LBFGS(Direction):
         new: Vector | Array
         first: Vector | Array
         if iterate.precondition is not None:
-            new, first = old, jax.tree.map(jnp.ones_like, old) * _preconditioner_scale(iterate)
+            new, first = (
+                old,
+                jax.tree.map(jnp.ones_like, old) * _if_fresh(_preconditioner_scale, iterate),
+            )
         elif isinstance(old, Vector):
             pairs = state.pairs.astype(scale.dtype) + 1
             rate = 2 * _PEAK_RATE * _PEAK_PAIR * pairs / (pairs * pairs + _PEAK_PAIR**2)
@@ -176,7 +187,7 @@ class LBFGS(Direction):
             new = _rebalanced(old, iterate.s, y, predicted, rate)
             first = first_diagonal(iterate)
         else:
-            new, first = old, first_scale(iterate)
+            new, first = old, _if_fresh(first_scale, iterate)
         return select(usable, new * scale, select(iterate.fresh, first, old)), usable
 
 

@@ -7,14 +7,18 @@ from jax import Array
 
 from jaxstep._core.checks import check_count, check_memory
 from jaxstep._core.vector import flatten, masked, select, total, unflatten
+from jaxstep._linalg.conjugate_gradients import Iterates, conjugate_gradients
+from jaxstep._linalg.operators import Symmetric
 from jaxstep._linalg.products import row_sizes, whole_matrix
-from jaxstep._linalg.trust_region import Ball, by_conjugate_gradients, by_shifts
+from jaxstep._linalg.trust_region import Radius, within_radius
 from jaxstep.rules import Direction, Iterate, Vector, static
 
 from ._secant import first_diagonal
 
 # The radius is this many times the longest step since the search last had to cut one.
 _GROWTH = 3
+# A step may be this many times the radius, since a search tests it anyway.
+_SLACK = 1.5
 # A scale grows by at most this factor in an iteration, or an inflection would invite a leap.
 _FADING = 4
 # A few products give each row's size to within `_NOISE`, and less than that is left alone.
@@ -33,13 +37,13 @@ class NewtonState(NamedTuple):
     age: Array
 
 
-def _ball(state: NewtonState, iterate: Iterate, slope: Array) -> Ball:
+def _radius(state: NewtonState, iterate: Iterate, slope: Array) -> Radius:
     """At first only a convex model is trusted beyond the scaled gradient's length, `slope`."""
     taken = iterate.previous_step * state.length
     radius = jnp.where(iterate.previous_step < 1, taken, jnp.fmax(state.radius, _GROWTH * taken))
     anew = iterate.fresh | ~(radius > 0)
     far = slope * jnp.finfo(slope.dtype).eps ** -0.5
-    return Ball(jnp.where(anew, far, radius), jnp.where(anew, slope, radius))
+    return Radius(jnp.where(anew, far, radius), jnp.where(anew, slope, radius))
 
 
 def _in_range(scales: Array) -> Array:
@@ -53,19 +57,22 @@ def _dense(state: NewtonState, iterate: Iterate) -> tuple[Vector, NewtonState]:
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
     diagonal, old = jnp.abs(jnp.sum(jnp.where(identity, hessian, 0), axis=0)), flatten(state.scales)
     scales = _in_range(jnp.where(diagonal > 0, jnp.minimum(1 / diagonal, _FADING * old), old))
-    lengths = jnp.sqrt(scales)
-    matrix = (hessian + hessian.T) / 2 * lengths[:, None] * lengths[None, :]
+    roots = jnp.sqrt(scales)
+    matrix = (hessian + hessian.T) / 2 * roots[:, None] * roots[None, :]
     # A variable that is frozen, or that `f` ignores, must not make the matrix look singular.
     moves = jnp.any(matrix != 0, axis=0) | (flatten(iterate.grad) != 0)
     if iterate.free is not None:
         moves &= flatten(iterate.free)
     matrix = jnp.where(moves[:, None] & moves[None, :], matrix, identity)
 
-    target = -flatten(iterate.grad) * lengths
-    ball = _ball(state, iterate, jnp.sqrt(jnp.sum(target * target)))
-    step, length = by_shifts(matrix, target, ball)
-    state = state._replace(scales=unflatten(scales, iterate.x), radius=ball.wary, length=length)
-    return unflatten(step * lengths, iterate.x), state
+    target = -flatten(iterate.grad) * roots
+    radius = _radius(state, iterate, jnp.sqrt(jnp.sum(target * target)))
+    step = within_radius(Symmetric(matrix, -target), target, radius, _SLACK)[0].step
+    length = jnp.sqrt(jnp.sum(step * step))
+    state = state._replace(
+        scales=unflatten(scales, iterate.x), radius=radius.indefinite, length=length
+    )
+    return unflatten(step * roots, iterate.x), state
 
 
 def _rebalanced(scales: Vector, sizes: Vector) -> Vector:
@@ -96,11 +103,16 @@ def _matrix_free(state: NewtonState, iterate: Iterate) -> tuple[Vector, NewtonSt
     first_slope = jnp.where(iterate.fresh, slope, state.first_slope)
     accuracy = jnp.fmax(jnp.fmin(jnp.sqrt(slope / first_slope), _LOOSEST), _TIGHTEST)
     limit = min(_PRODUCTS_PER_VARIABLE * scales.size, _MOST_PRODUCTS)
-    ball = _ball(state, iterate, slope)
-    step, length = by_conjugate_gradients(
-        matvec, -iterate.grad, precondition, ball, accuracy, limit
+    radius = _radius(state, iterate, slope)
+
+    def is_done(at: Iterates) -> Array:
+        return at.has_shrunk(accuracy) | (at.products >= limit)
+
+    found = conjugate_gradients(matvec, -iterate.grad, precondition, is_done, radius)
+    length = jnp.sqrt(found.solution_length)
+    return found.solution, NewtonState(
+        scales, radius.indefinite, length, first_slope, state.age + 1
     )
-    return step, NewtonState(scales, ball.wary, length, first_slope, state.age + 1)
 
 
 class Newton(Direction):
@@ -124,7 +136,7 @@ class Newton(Direction):
         state = state._replace(scales=select(iterate.fresh, first_diagonal(iterate), state.scales))
         is_dense = iterate.x.size <= self.dense_limit and iterate.precondition is None
         direction, state = (_dense if is_dense else _matrix_free)(state, iterate)
-        # Where `f` has no minimum the lengths overflow, and a saved state must stay finite.
+        # Where `f` has no minimum the roots overflow, and a saved state must stay finite.
         radius, length = jnp.nan_to_num(state.radius), jnp.nan_to_num(state.length)
         return direction, state._replace(radius=radius, length=length)
 

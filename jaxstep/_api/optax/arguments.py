@@ -12,8 +12,10 @@ from jax import Array
 
 from jaxstep._backend.trace import check_value
 from jaxstep._core.layout import Layout, is_numeric, is_variable
-from jaxstep._core.vector import Vector
-from jaxstep._problem.problem import Point
+from jaxstep._core.vector import Matvec, Vector
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.point import Point
+from jaxstep._problem.problem import completed_by, has_hessian, hessian_at
 
 _MISSING = """\
 This jaxstep transformation needs {names}. Call it like this:
@@ -130,9 +132,12 @@ class Loss:
         value, grad = jax.value_and_grad(self._of_leaves)(_unpack(layout, x))
         return Point(x, jnp.asarray(value, layout.dtype), _pack_gradient(layout, grad), None)
 
-    def defer(self, x: Vector) -> tuple[Array, None, Callable[[], Vector]]:
-        value = self._of_leaves(_unpack(self.variables.layout, x))
-        return jnp.asarray(value, x.dtype), None, lambda: self.evaluate(x).grad
+    def defer(self, x: Vector) -> tuple[Array, Callable[[Any], Point]]:
+        value = jnp.asarray(self._of_leaves(_unpack(self.variables.layout, x)), x.dtype)
+        return completed_by(x, value, None, lambda: self.evaluate(x).grad)
+
+    def hessian_at(self, point: Point, domain: Domain) -> Matvec:
+        return hessian_at(self.evaluate, point, domain, has_hessian(self.evaluate, point.x))
 
     def blank(self, x: Vector) -> Point:
         return Point(x.zeros_like(), jnp.zeros((), x.dtype), x.zeros_like(), None)

@@ -20,8 +20,9 @@ from jaxstep._iteration.direction import compute_direction, describe
 from jaxstep._iteration.search import ACCEPTED, Progress, SearchPath, descends, search_of
 from jaxstep._method import Method, suited_to
 from jaxstep._problem.domain import Domain
-from jaxstep._problem.feasible import Box, FeasibleSet
-from jaxstep._problem.problem import Point, value_eps
+from jaxstep._problem.feasible import FeasibleSet
+from jaxstep._problem.point import Point
+from jaxstep._problem.problem import value_eps
 from jaxstep.rules import Direction, Iterate
 
 from .arguments import conjugate
@@ -49,7 +50,7 @@ class Inputs(NamedTuple):
 
 
 class Opening(NamedTuple):
-    """The ray to search, and the state that follows whatever is found on it."""
+    """The path to search, and the state that follows whatever is found on it."""
 
     path: SearchPath
     status: Array  # `RUNNING`, or the reason why there is nothing to search.
@@ -97,7 +98,7 @@ def begin(
     scales: Vector | None,
     hessian_times: Callable[[Vector], Vector] | None = None,
 ) -> Opening:
-    """Asks the rules for a ray. `previous` is the last point's loss on this batch, if wanted."""
+    """Asks the rules for a path. `previous` is the last point's loss on this batch, if wanted."""
     method, past = suited_to(method, layout), state.past
     grad = updates = layout.pack(inputs.updates)
     true_grad = updates if inputs.grad is None else layout.pack(inputs.grad)
@@ -116,7 +117,7 @@ def begin(
         value = _finite(value)
     status = jnp.where(largest > 0, jnp.int32(Status.RUNNING), jnp.int32(Status.CONVERGED))
     status = jnp.where(finite, status, Status.NON_FINITE_START.value)
-    if isinstance(feasible, Box):
+    if feasible.room(x) is not None:
         # The caller's value and gradient belong to no feasible point, so this update only moves in.
         outside = (feasible.nearest(x) - x).max_abs() > 0
         status = jnp.where(outside, Status.NON_FINITE_START.value, status)
@@ -225,7 +226,7 @@ def finish(
         )
     following = OptaxState(value, grad, status, jnp.where(moved, step, 0), trials, past)
     updates = layout.unpack(change)
-    if isinstance(path.domain.feasible, Box):
+    if inputs.lower is not None or inputs.upper is not None:
         x = layout.pack(inputs.params or [])
         updates, following = _land(path.domain, x, select(moved, target, x), following)
     return updates, cast_like(following, state)

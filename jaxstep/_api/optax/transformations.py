@@ -6,7 +6,7 @@ import jax
 
 from jaxstep import searches, stepsizes
 from jaxstep._api.constraints import check_bounds, constrained_method
-from jaxstep._method import Method
+from jaxstep._method import Method, refuse_jacobian
 from jaxstep.rules import Search, StepSize
 
 from .bookkeeping import Given
@@ -84,6 +84,7 @@ def as_optax(
             `value_fn`, and a nonmonotone search becomes monotone.
     """
     method = constrained_method(method, lower is not None or upper is not None, False)
+    refuse_jacobian(method)
     return _transformation(Settings(method, same_batch, lower, upper))
 
 

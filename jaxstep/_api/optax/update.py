@@ -1,4 +1,4 @@
-"""One update: a common pass of the shared iteration, with the point supplied by the caller."""
+"""One update: a search and a move, as in `solve`, with the point supplied by the caller."""
 
 import contextlib
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from jaxstep._core.layout import Layout
 from jaxstep._core.vector import Vector
 from jaxstep._iteration.search import run_search
 from jaxstep._method import Method, is_guarded, needs_hessian, needs_scales
-from jaxstep._problem.problem import Point, linearize
-from jaxstep._problem.scaling import first_scales, measure, spread
+from jaxstep._problem.point import Point
+from jaxstep._problem.scaling import measure
 
 from .arguments import Loss, Variables, is_masked, require, require_params_for_bounds, scalar
 from .bookkeeping import (
@@ -43,9 +43,9 @@ def _scales(loss: Loss, state: OptaxState, inputs: Inputs) -> Vector:
     layout = loss.variables.layout
 
     def measured() -> Vector:
-        point, matvec = linearize(loss.evaluate, current_x(layout, inputs))
-        curvature = measure(domain_of(layout, inputs), point, matvec, 0.0)
-        return point.x.zeros_like() + spread(layout, first_scales(curvature), point.x)
+        point, domain = loss.evaluate(current_x(layout, inputs)), domain_of(layout, inputs)
+        curvature = measure(domain, point, loss.hessian_at(point, domain), 0.0)
+        return point.x.zeros_like() + curvature.inverse_diagonal()
 
     # Any vector will do for rules that are not fresh, and this one costs nothing.
     return control.cond(state.step == 0, measured, lambda: state.past.previous_x)
@@ -58,7 +58,7 @@ def _begin(
     scales = _scales(loss, state, inputs) if needs_scales(method) else None
     if not needs_hessian(method):
         return compiled_begin(layout, method, state, inputs, previous, scales)
-    _, matvec = linearize(loss.evaluate, current_x(layout, inputs))
+    matvec = loss.hessian_at(loss.evaluate(current_x(layout, inputs)), domain_of(layout, inputs))
     # Outside `jit`, a rule's own loop over the products would compile at every update.
     traced = control.any_traced((method, state, inputs))
     with contextlib.nullcontext() if traced else jax.disable_jit():

@@ -1,4 +1,4 @@
-"""One fit: the shared iteration with the rules that suit its size, and then the errors."""
+"""One fit: the shared iteration, with a Jacobian if the rules need one, and then the errors."""
 
 import dataclasses
 import functools
@@ -10,55 +10,42 @@ from jax import Array
 
 from jaxstep._backend.native.call import compiled
 from jaxstep._core.fit import Fit
+from jaxstep._core.vector import is_dense
 from jaxstep._drivers.native import obstacle_in
-from jaxstep._fitting.marquardt import LevenbergMarquardt
-from jaxstep._fitting.region import backtracking
-from jaxstep._fitting.truncated import TruncatedGaussNewton
 from jaxstep._iteration.task import Task
-from jaxstep._method import Method, suited_to
-from jaxstep._problem.feasible import Box
-from jaxstep._problem.least_squares import Squares
+from jaxstep._method import suited_to
+from jaxstep._problem.least_squares import with_jacobian
 from jaxstep._problem.residuals import Output, flat
-from jaxstep._problem.scaling import is_dense
 from jaxstep._sensitivity import fit_errors as errors
 from jaxstep._sensitivity.derivatives import solve_differentiable
-from jaxstep.rules import Direction
+from jaxstep.methods import auto
 
 
 class Choices(NamedTuple):
     """The options of a fit that shape its program."""
 
-    marquardt: bool
     gradient: str
     loss: str
     absolute_sigma: bool
 
 
-def _with_marquardt(task: Task, modes: frozenset[str], mode: str) -> Task:
+def _for_rules(task: Task, mode: str) -> Task:
     problem = task.problem
-    direction: Direction
-    if is_dense(problem.like_x):
-        direction = LevenbergMarquardt(task.feasible if isinstance(task.feasible, Box) else None)
-        problem = Squares.of(problem, mode)
-    elif len(modes) == 2:
-        direction = TruncatedGaussNewton(problem)
-    else:
-        # Products need both modes, so this is left to the default for any function.
+    if not task.method.direction.needs_jacobian:
         return task
-    method = dataclasses.replace(
-        suited_to(Method(search=backtracking()), problem.layout), direction=direction
-    )
-    return dataclasses.replace(task, problem=problem, method=method)
+    if is_dense(problem.like_x) or len(problem.modes) == 2:
+        return dataclasses.replace(task, problem=with_jacobian(problem, mode))
+    # Products with the Jacobian need both modes, so this is left to the default for any function.
+    return dataclasses.replace(task, method=suited_to(auto(), problem.layout))
 
 
 def _free(task: Task, x: list[Array], masks: list[Array | None]) -> list[Array]:
     """Leaves like the variables, with 0 where a mask or a pair of equal bounds holds a number."""
     layout = task.problem.layout
-    free = layout.pack(x).map(jnp.ones_like)
-    if isinstance(task.feasible, Box):
-        free = free.map(
-            lambda one, low, high: one * (low != high), task.feasible.lower, task.feasible.upper
-        )
+    at = layout.pack(x)
+    free = at.map(jnp.ones_like)
+    if room := task.domain.feasible.room(at):
+        free = free.map(lambda one, down, up: one * (down != up), *room)
     pairs = zip(layout.unpack(free), masks, strict=True)
     return [leaf if mask is None else jnp.where(mask, 0, leaf) for leaf, mask in pairs]
 
@@ -86,8 +73,7 @@ def fit(
     problem = task.problem
     modes = problem.modes if choices.gradient == "auto" else frozenset([choices.gradient])
     mode = "forward" if "forward" in modes else "reverse"
-    chosen = _with_marquardt(task, problem.modes, mode) if choices.marquardt else task
-    result = solve_differentiable(chosen, x0)
+    result = solve_differentiable(_for_rules(task, mode), x0)
     output = result.aux
 
     estimate = functools.partial(_estimate_errors, choices, mode)

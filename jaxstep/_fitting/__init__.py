@@ -1,1 +1,0 @@
-"""Least squares: its objective, its rules and its result."""

@@ -1,0 +1,218 @@
+"""A run as three steps, each of which says which comes next.
+
+    TRY      evaluate `f` at one point, and judge it
+    MOVE     take the last point tried, if it was accepted, and compute the next direction
+    MEASURE  measure the curvature, for the scales and for the second-order check
+
+An iteration is a TRY for each trial of its search, and then a MOVE. The start and the check's
+trial points go through the same two steps, so the program holds `f` and the rules once.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core import control
+from jaxstep._core.vector import Vector, flatten, select
+from jaxstep._method import init_memory, needs_hessian, needs_scales
+from jaxstep._problem.point import Point
+from jaxstep._termination import second_order
+from jaxstep._termination.candidates import NEWTON, NONE
+from jaxstep._termination.margins import Journey
+from jaxstep._termination.second_order import Check
+
+from . import accounts, stopping
+from .accounts import EVALUATE, SCALE, SEARCH, Account
+from .direction import compute_direction, describe
+from .run import Run, new_run, origin_of
+from .search import FORCED, Progress, SearchPath, open_search, search_of, try_step
+from .task import Task
+
+MEASURE, TRY, MOVE, END = range(4)
+
+
+class Scales(NamedTuple):
+    """What the last measurement gives to rules that start afresh."""
+
+    diagonal: Vector | None
+    inverse: Array | None  # As in `Prediction`.
+    definite: Array
+
+
+class Loop(NamedTuple):
+    """A run, and what is not stored with it since it lasts only from one step to the next."""
+
+    phase: Array
+    purpose: Array  # Of the trials: one of `accounts`', or a candidate of the check's.
+    run: Run
+    search: Progress
+    check: Check
+    moved: Array  # Whether the check has moved the point.
+    scales: Scales
+    origin: Vector
+
+
+def resume(task: Task, run: Run, origin: Vector | None = None) -> Loop:
+    x, no = run.point.x, jnp.array(False)
+    check = Check.blank(task.domain, x)
+    scales = Scales(
+        x.map(jnp.ones_like) if needs_scales(task.method) else None,
+        None if check.cuts is None else jnp.eye(x.size, dtype=x.dtype),
+        no,
+    )
+    search = open_search(search_of(task.method), run.line)
+    origin = origin_of(task, run) if origin is None else origin
+    return Loop(_next_phase(run), jnp.int32(SEARCH), run, search, check, no, scales, origin)
+
+
+def begin(task: Task, x0: list[Array]) -> Loop:
+    run = new_run(task, x0)
+    return _with_trials(task, resume(task, run, run.point.x)._replace(purpose=jnp.int32(EVALUATE)))
+
+
+def _next_phase(run: Run) -> Array:
+    """For a run that has been settled."""
+    unfinished = jnp.where(run.running | run.failed_above_best, jnp.int32(MEASURE), END)
+    return jnp.where(run.running & ~run.needs_review, TRY, unfinished)
+
+
+def _with_trials(task: Task, loop: Loop) -> Loop:
+    """Goes on to the next trial that is not a search's, if there is one."""
+    found, evaluates = loop.check.findings, loop.purpose == EVALUATE
+    pending = ~found.over & (loop.run.evaluations + found.trials < task.limits.max_evaluations)
+    search = loop.search._replace(phase=jnp.int32(FORCED), step=jnp.where(evaluates, 0, found.step))
+    return loop._replace(phase=jnp.where(pending | evaluates, jnp.int32(TRY), MOVE), search=search)
+
+
+def measure(task: Task, loop: Loop) -> Loop:
+    """Prepares the check's next candidate, unless the run has first to return to its best point."""
+    run, marks = loop.run, loop.run.landmarks
+    opens = loop.purpose == SEARCH
+    returns = opens & stopping.is_above_best(task, run)
+    purpose = jnp.where(returns, EVALUATE, jnp.where(opens, NEWTON, loop.purpose))
+    fall = marks.reviewed_value - run.point.value
+    check, direction, curvature, prediction = second_order.prepare(
+        task.problem,
+        run.point,
+        Journey(loop.origin, marks.start_value, fall, run.iterations, task.limits.max_iterations),
+        # Under `vmap`, a run that is not due must not hold up the others with a check of its own.
+        jnp.where(loop.phase == MEASURE, jnp.minimum(purpose, NONE), NONE),
+        loop.check._replace(attempts=jnp.where(opens, 0, loop.check.attempts)),
+        loop.scales.inverse,
+        task.termination.by_curvature,
+    )
+    run = run._replace(
+        point=run.point._replace(x=select(returns, run.records.best_x, run.point.x)),
+        direction=direction,
+        # Given constant zeros, XLA would keep a blank copy of the rules' memory outside the loop.
+        memory=select(run.running, init_memory(task.method, run.point.x), run.memory),
+    )
+    diagonal = loop.scales.diagonal and curvature.inverse_diagonal()
+    scales = Scales(diagonal, prediction.inverse, jnp.asarray(prediction.definite))
+    return _with_trials(task, loop._replace(purpose=purpose, run=run, check=check, scales=scales))
+
+
+def try_point(task: Task, loop: Loop) -> tuple[Loop, Point]:
+    run, purpose = loop.run, loop.purpose
+    path = SearchPath(
+        domain=task.domain,
+        search=search_of(task.method),
+        x=run.point.x,
+        direction=run.direction,
+        line=run.line,
+        start_value=run.landmarks.start_value,
+        budget=task.limits.max_evaluations - run.evaluations,
+    )
+    search, trial = try_step(task.problem, path, loop.search)
+
+    def for_search() -> tuple[Array, Progress, Check]:
+        return jnp.where(search.pending, jnp.int32(TRY), MOVE), search, loop.check
+
+    def for_check() -> tuple[Array, Progress, Check]:
+        check = second_order.observe(task.domain, run.point, trial, purpose, loop.check)
+        after = _with_trials(task, loop._replace(check=check))
+        return jnp.where(purpose == EVALUATE, MOVE, after.phase), after.search, check
+
+    phase, search, check = control.cond(purpose == SEARCH, for_search, for_check)
+    return loop._replace(phase=phase, search=search, check=check), trial
+
+
+def _for_rules(task: Task, scales: Scales, point: Point) -> dict[str, Any]:
+    """The fields of `Iterate` that depend on the problem and on its last measurement."""
+    known = task.problem.for_rules(point)
+    if needs_hessian(task.method):
+        known["hessian_times"] = task.problem.hessian_at(point)
+    else:
+        known["hessian_times"] = lambda vector: task.problem.hessian_times(point.x, vector)
+    if scales.diagonal is not None:
+        known["scales"] = scales.diagonal
+        if scales.inverse is not None:
+            diagonal = jnp.diag(flatten(scales.diagonal))
+            known["inverse_hessian"] = jnp.where(scales.definite, scales.inverse, diagonal)
+    return known
+
+
+def move(task: Task, loop: Loop, trial: Point) -> Loop:
+    """Goes to the last point tried, if it was accepted, and computes a direction from there."""
+    old, found, fresh = loop.run, loop.check.findings, loop.purpose != SEARCH
+    takes = (found.lower | found.better) & (old.iterations < task.limits.max_iterations)
+    takes = jnp.where(loop.purpose < NONE, takes, loop.purpose != SCALE)
+    point = select(takes, trial, old.point)
+    run = old._replace(
+        point=point, records=stopping.keep_records(task, old, point, loop.search.trials)
+    )
+    account = Account.of(run, loop.purpose, loop.check, loop.moved)
+    account = control.cond(
+        fresh,
+        lambda: accounts.after_trials(task, account, point, loop.check, takes),
+        lambda: accounts.after_search(task, account, old, loop.search),
+    )
+
+    # The direction is wasted if the check goes on, and `measure` then starts the rules afresh.
+    iterate = describe(
+        task.domain,
+        task.method,
+        point,
+        s=select(fresh, point.x.zeros_like(), point.x - old.point.x),
+        y=select(fresh, point.x.zeros_like(), point.grad - old.point.grad),
+        previous_value=jnp.where(fresh, point.value, old.point.value),
+        previous_step=account.step,
+        fresh=fresh,
+        **_for_rules(task, loop.scales, point),
+    )
+    noise = account.landmarks.noise
+    direction, line, memory = compute_direction(
+        task.domain, task.method, old.memory, iterate, noise
+    )
+    run = account.into(run._replace(direction=direction, line=line, memory=memory))
+    run = run._replace(needs_review=stopping.needs_check(task, old, run, iterate, loop.purpose))
+    goes_on, settled = account.purpose != SEARCH, stopping.settle(task, run)
+    return loop._replace(
+        phase=jnp.where(goes_on, MEASURE, _next_phase(settled)),
+        purpose=account.purpose,
+        run=run._replace(status=jnp.where(goes_on, run.status, settled.status)),
+        search=open_search(search_of(task.method), line),
+        check=loop.check._replace(status=account.outcome, attempts=account.attempts),
+        moved=account.moved,
+    )
+
+
+def iterate(task: Task, loop: Loop) -> Loop:
+    """The trials that are pending, and the move that follows them."""
+
+    def once(carry: Any) -> Any:
+        (phase, search, check), _ = carry
+        after, trial = try_point(task, loop._replace(phase=phase, search=search, check=check))
+        return (after.phase, after.search, after.check), trial
+
+    first = (loop.phase, loop.search, loop.check), loop.run.point
+    (_, search, check), trial = control.while_loop(lambda at: at[0][0] == TRY, once, first)
+    return move(task, loop._replace(search=search, check=check), trial)
+
+
+def advance(task: Task, loop: Loop) -> Loop:
+    """A measurement or an iteration, whichever is due."""
+    return control.cond(
+        loop.phase == MEASURE, lambda: measure(task, loop), lambda: iterate(task, loop)
+    )

@@ -1,0 +1,104 @@
+"""The changes in `f` that mean nothing at a point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.rounding import VALUE_ROUNDINGS
+from jaxstep._core.vector import Vector
+from jaxstep._problem import noise
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.point import Point
+from jaxstep._problem.scaling import Curvature
+
+# A run has arrived when a step promises this share of a rounding. Slopes outlast values, and this
+# leaves an error that the check's one Newton step removes.
+ARRIVAL = 1e-3
+# A move is short within this share of `x`. Noise shows at any distance, and a hump does not.
+SHORT = 1e-2
+# On the way to a minimum of 0, Newton's step promises from half to all of the value, at any smooth
+# power. These shares leave a margin.
+_TOWARDS_ZERO = (0.25, 2.0)
+# If the last digits of `x` cost more than this share of `f`, the least value is in doubt by some
+# percent. The cost is a bound: what rounding typically does is about twenty times less.
+_COARSEST = 0.1
+# Unless the fit is exact: that cost is within `eps ** _EXACT` of the model's size, or Newton's step
+# promises this share of the value, as it does at a root of as many equations as unknowns.
+_EXACT, _ROOT = 1.25, 0.9
+
+
+class Journey(NamedTuple):
+    """What the check knows of the run that led to a point."""
+
+    origin: Vector
+    start_value: Array
+    fall: Array  # Since the last check.
+    iterations: Array
+    max_iterations: Array
+
+
+class Margins(NamedTuple):
+    """Those that are known before any noise is measured.
+
+    Attributes:
+        rounding: Of the value.
+        spacing: The cost of the last digits of `x`, at a minimum.
+        ceiling: The most that can be noise.
+    """
+
+    rounding: Array
+    spacing: Array
+    ceiling: Array
+
+    @property
+    def tolerance(self) -> Array:
+        return self.rounding + self.spacing
+
+
+def negligible_share(eps: float) -> float:
+    """The share of the distance travelled that is not worth going.
+
+    It ends a run towards a minimum of 0 at the origin, which has no last digit to stop at.
+    """
+    return min(1e-10, eps**0.75)
+
+
+def margins_at(domain: Domain, point: Point, curvature: Curvature, journey: Journey) -> Margins:
+    rounding = VALUE_ROUNDINGS * noise.from_value(domain, point.value)
+    if domain.feasible.is_projected:
+        # The gradient need not vanish, so the rounding in a projection is felt at first order.
+        rounding += VALUE_ROUNDINGS * noise.from_position(domain, point.x, point.grad)
+    eps = domain.layout.eps
+    ceiling = noise.ceiling(max(eps, domain.eps), point.value, journey.start_value)
+    # Down a funnel the curvature grows without bound, and would come to excuse any decrease.
+    spacing = curvature.cost(eps * point.x)
+    exact_fit = (point.value >= 0) & (point.value <= spacing)
+    return Margins(rounding, jnp.where(exact_fit, spacing, jnp.minimum(spacing, ceiling)), ceiling)
+
+
+def is_towards_zero(value: Array, decrease: Array) -> Array:
+    least, most = (share * jnp.abs(value) for share in _TOWARDS_ZERO)
+    return (least <= decrease) & (decrease <= most)
+
+
+def negligible(domain: Domain, point: Point, curvature: Curvature, journey: Journey) -> Array:
+    """The decrease that is not worth having on the way to a minimum of 0."""
+    return curvature.cost(negligible_share(domain.eps) * (point.x - journey.origin))
+
+
+def is_too_coarse(domain: Domain, point: Point, curvature: Curvature, decrease: Array) -> Array:
+    """Whether terms cancel so far that the numbers `x` can hold may all miss the minimum."""
+    eps, size = domain.layout.eps, jnp.abs(point.value)
+    allowed = _COARSEST * size + eps**_EXACT * curvature.signal
+    is_root = (decrease >= _ROOT * size) | (size <= eps**2 * curvature.signal)
+    return (curvature.cost(eps * point.x) > allowed) & ~is_root
+
+
+def short_multiple(x: Vector, origin: Vector, scales: Vector, direction: Vector) -> Array:
+    """The multiple of a direction that moves no variable by more than a small share of its size."""
+    sizes = x.map(lambda now, first: jnp.abs(now) + jnp.abs(first), origin)
+    # A start of 0 says nothing of a variable's size, so the largest of the others stands in.
+    others = scales * (sizes / scales).max_abs()
+    sizes = origin.map(lambda first, own, other: jnp.where(first == 0, other, own), sizes, others)
+    return SHORT / (direction / sizes).max_abs()

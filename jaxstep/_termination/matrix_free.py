@@ -1,0 +1,106 @@
+"""The predicted decrease from products with the Hessian, by conjugate gradients.
+
+Stiff directions fill the residual at first, and hide a valley until they are gone. So a small
+decrease counts only once the residual is down to the rounding of the gradient itself.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.status import Status
+from jaxstep._core.vector import Matvec, Vector, masked, scattered, select
+from jaxstep._linalg.conjugate_gradients import Iterates, conjugate_gradients
+from jaxstep._linalg.factors import FLAT_ROUNDINGS
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.point import Point
+from jaxstep._problem.scaling import Curvature
+
+from .margins import Journey, is_towards_zero
+from .prediction import Prediction
+
+# For a step to take, the residual shrinks by this factor.
+_ACCURACY = 1e-3
+# Or it gets as many products as the run took iterations, within limits.
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 1000
+# The scaled gradient of a sum of squares is off by this many roundings of the residuals' norm.
+_SLOPE_ROUNDINGS = 4
+
+
+def most_products(journey: Journey, thorough: Array, factor: int = 1) -> Array:
+    """A solve is `thorough` once a success depends on nothing else."""
+    usual = jnp.clip(journey.iterations, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
+    most = jnp.maximum(journey.max_iterations, factor * _MOST_PRODUCTS)
+    return jnp.where(thorough, most, factor * usual)
+
+
+def _free_and_landing(
+    domain: Domain, point: Point, curvature: Curvature, tolerance: Array
+) -> tuple[Vector | None, Vector]:
+    """The free variables, and the move that lands those which are all but on their bounds."""
+    feasible, x = domain.feasible, point.x
+    if (free := feasible.free(x, point.grad)) is None:
+        return None, x.zeros_like()
+    grad, scales = masked(point.grad, free), curvature.scales
+    there = feasible.advance(x, -grad * scales * (scales / curvature.unit))
+    still_free = feasible.free(there, grad)
+    assert still_free is not None
+    lands = still_free.map(lambda free, change: ~free & (-change <= tolerance), grad * (there - x))
+    return free.map(lambda free, lands: free & ~lands, lands), masked(there - x, lands)
+
+
+def predict(
+    domain: Domain,
+    point: Point,
+    hessian: Matvec,
+    curvature: Curvature,
+    tolerance: Array,
+    journey: Journey,
+    solves: Array,
+    thorough: Array,
+    *,
+    newton: Array,
+    certifies: bool,
+    eps: float,
+) -> Prediction:
+    """Finds Newton's step, or if not `newton`, looks for a negative curvature.
+
+    A solve for a random target cannot converge while there is one.
+    """
+    unit, scales = curvature.unit, curvature.scales
+    free, landing = _free_and_landing(domain, point, curvature, tolerance)
+
+    def matvec(vector: Vector) -> Vector:
+        return masked(hessian(vector * scales) * (scales / unit), free)
+
+    def precondition(vector: Vector) -> Vector:
+        if domain.preconditioner is None:
+            return vector
+        return masked(domain.preconditioner(point.x, vector * unit / scales) / scales, free)
+
+    rounding = (_SLOPE_ROUNDINGS * domain.eps) ** 2 * 2 * jnp.abs(point.value) / unit
+
+    def is_complete(at: Iterates) -> Array:
+        """Whether no valley can be hidden: in the residual, or below a minimum of 0."""
+        size = at.error if domain.preconditioner is None else at.residual @ at.residual
+        exhausted = at.has_shrunk(_ACCURACY) & is_towards_zero(point.value, unit * at.decrease)
+        return (size <= rounding) | ~(at.error > 0) | exhausted
+
+    def is_done(at: Iterates) -> Array:
+        has_step = (unit * at.decrease > 2 * tolerance) & ~thorough | ~(newton & certifies)
+        done = (has_step & at.has_shrunk(_ACCURACY)) | (newton & certifies & is_complete(at))
+        return done | (at.products >= limit) | ~solves
+
+    limit = most_products(journey, thorough & newton)
+    target = masked(select(newton, -point.grad * (scales / unit), scattered(point.x, 1)), free)
+    flat = jnp.where(newton, _SLOPE_ROUNDINGS**2 * eps**2, FLAT_ROUNDINGS * eps).astype(unit.dtype)
+    found = conjugate_gradients(matvec, target, precondition, is_done, flat=flat)
+    complete = found.stopped | is_complete(found)
+    return Prediction(
+        step=found.solution * scales + landing,
+        decrease=unit * found.decrease,
+        weakest=found.direction.map(lambda block: jnp.where(found.stopped, block, 0)),
+        curvature=found.curvature,
+        negative=~newton & (found.curvature < -flat * (found.direction @ found.direction)),
+        ill_conditioned=~complete,
+        doubt=jnp.where(complete, Status.RUNNING.value, Status.UNVERIFIED.value),
+    )

@@ -1,0 +1,211 @@
+"""The second-order check: whether a point is a minimum, judged from the curvature there.
+
+It is one if Newton's step promises a decrease that is below the rounding in `f`, that promise can
+be trusted, and no candidate direction turns up a lower point. The iteration calls `prepare` for
+each candidate, `observe` for each trial along it, and then `conclude`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.status import Status, first_that_holds, is_success
+from jaxstep._core.vector import Vector, cast_like, is_dense, masked, select
+from jaxstep._problem import scaling
+from jaxstep._problem.domain import Domain
+from jaxstep._problem.point import Point
+from jaxstep._problem.problem import Problem
+from jaxstep._problem.scaling import Curvature
+
+from . import candidates, dense, kinks, margins, matrix_free, projected
+from .candidates import CURVATURE, NEWTON, NONE, TO_START, TO_ZERO
+from .kinks import Cut
+from .margins import Journey, Margins
+from .prediction import Prediction
+from .trials import CONTRADICTIONS, Expectation, Findings, judge_trial, scheduled
+
+# A decrease below this share of the value, or of its fall, is negligible in any precision.
+_NEGLIGIBLE_FALL = 1e-14
+
+
+class Check(NamedTuple):
+    """A check in progress.
+
+    Attributes:
+        expected: What is known of the candidate that is being tried.
+        findings: What its trials have shown.
+        following: The next candidate that is not known to be empty.
+        status: The outcome so far.
+        if_unsettled: The status if Newton's step promises a decrease that no trial finds.
+        doubt: The status if it promises none, unless that is `RUNNING`.
+        towards_zero: Whether it promises about the whole value.
+        attempts: The earlier ones at Newton's step. A later one takes in a gradient from beyond a
+            kink, or solves more thoroughly.
+        cuts: For few variables, the model's gradient and the nearest from beyond a kink.
+    """
+
+    expected: Expectation
+    findings: Findings
+    following: Array
+    status: Array
+    if_unsettled: Array
+    doubt: Array
+    towards_zero: Array
+    attempts: Array
+    cuts: tuple[Cut, Cut] | None
+
+    @classmethod
+    def blank(cls, domain: Domain, x: Vector) -> "Check":
+        zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
+        expected = Expectation(Margins(zero, zero, zero), zero, zero)
+        cut = Cut(x.zeros_like(), zero)
+        cuts = (cut, cut) if is_dense(x) and not domain.feasible.is_projected else None
+        return cls(expected, Findings.before(zero, ~no), none, none, none, none, no, none, cuts)
+
+
+class Prepared(NamedTuple):
+    check: Check
+    direction: Vector
+    curvature: Curvature
+    prediction: Prediction
+
+
+def _predict(
+    problem: Problem,
+    point: Point,
+    grad: Vector,
+    journey: Journey,
+    candidate: Array,
+    thorough: Array,
+    certifies: bool,
+) -> tuple[Curvature, Prediction]:
+    domain, newton = problem.domain, candidate == NEWTON
+    solves = newton | (candidate == CURVATURE)
+    if is_dense(point.x) and not domain.feasible.is_projected:
+        return dense.predict(problem, point, grad, journey.fall, candidate < NONE, newton)
+    hessian = problem.hessian_at(point)
+    curvature = scaling.measure(domain, point, hessian, journey.fall)
+    tolerance = margins.margins_at(domain, point, curvature, journey).tolerance
+    known = domain, point, hessian, curvature, tolerance, journey, solves, thorough
+    if domain.feasible.is_projected:
+        return curvature, projected.predict(*known)
+    eps = problem.product_eps
+    return curvature, matrix_free.predict(*known, newton=newton, certifies=certifies, eps=eps)
+
+
+def prepare(
+    problem: Problem,
+    point: Point,
+    journey: Journey,
+    candidate: Array,
+    check: Check,
+    inverse: Array | None,
+    certifies: bool,
+) -> Prepared:
+    """Measures the curvature, and finds the candidate's direction. `NONE` has no trials.
+
+    `inverse` is that of the last prediction. Unless it `certifies`, only Newton's step is tried.
+    """
+    domain, x, newton = problem.domain, point.x, candidate == NEWTON
+    cut, again = Cut(point.grad, jnp.zeros_like(point.value)), newton & (check.attempts > 0)
+    if check.cuts is not None and inverse is not None and certifies:
+        cut = select(again, kinks.aggregate(*check.cuts, inverse), cut)
+    curvature, prediction = _predict(problem, point, cut.grad, journey, candidate, again, certifies)
+    decrease = prediction.decrease + cut.error
+
+    short = margins.short_multiple(x, journey.origin, curvature.scales, prediction.step)
+    towards_zero = margins.is_towards_zero(point.value, decrease) & ~prediction.negative
+    # One variable's long journey must not excuse a step that would take another far.
+    excused = jnp.where(newton, towards_zero & ~(short < 1), check.towards_zero)
+    known = margins.margins_at(domain, point, curvature, journey)
+    negligible = jnp.minimum(margins.negligible(domain, point, curvature, journey), known.ceiling)
+    known = known._replace(rounding=known.rounding + jnp.where(excused, negligible, 0))
+
+    direction, following = prediction.step, jnp.int32(NONE)
+    if certifies and not domain.feasible.is_projected:
+        grad = domain.feasible.reduced(x, point.grad)
+        back, down = candidates.off_plateau(x, grad, journey.origin, curvature, known.tolerance)
+        weakest = candidates.along_weakest(prediction, curvature, known.tolerance, domain.eps)
+        others = {TO_ZERO: down, TO_START: back, CURVATURE: weakest}
+        for other, move in others.items():
+            exists = ~jnp.asarray(prediction.definite) if move is weakest else move.max_abs() > 0
+            following = jnp.where(exists & (candidate < other), other, following)
+            direction = select(candidate == other, move, direction)
+
+    longest = jnp.where(candidate == CURVATURE, max(candidates.CURVATURE_STEPS), 1).astype(x.dtype)
+    moves = (domain.position(x, direction, longest) - x).max_abs() > 0
+    first = jnp.where(newton, 1, scheduled(candidate, 0, x.dtype))
+    coarse = margins.is_too_coarse(domain, point, curvature, decrease)
+    ill_conditioned = Status.ILL_CONDITIONED.value
+    prepared = check._replace(
+        expected=Expectation(known, decrease, short),
+        findings=Findings.before(first, ~moves | (candidate >= NONE)),
+        following=following,
+        if_unsettled=jnp.where(prediction.ill_conditioned, ill_conditioned, Status.STALLED.value),
+        doubt=jnp.where(
+            coarse & (prediction.doubt == Status.RUNNING.value), ill_conditioned, prediction.doubt
+        ),
+        towards_zero=excused,
+        cuts=check.cuts and (cut, cut._replace(error=jnp.full_like(cut.error, jnp.inf))),
+    )
+    return Prepared(cast_like(prepared, check), direction, curvature, prediction)
+
+
+def observe(domain: Domain, base: Point, trial: Point, candidate: Array, check: Check) -> Check:
+    """Takes in one trial."""
+    grad = base.grad if check.cuts is None else check.cuts[0].grad
+    grad = masked(grad, domain.feasible.free(base.x, base.grad))
+    findings = judge_trial(domain, base, grad, trial, candidate, check.expected, check.findings)
+    if check.cuts is None:
+        return check._replace(findings=findings)
+    rise = trial.grad @ (trial.x - base.x)
+    cut = Cut(trial.grad, jnp.abs(base.value - trial.value + rise))
+    beyond = (rise > 0) & (cut.error < check.cuts[1].error)
+    return check._replace(
+        findings=findings, cuts=(check.cuts[0], select(beyond, cut, check.cuts[1]))
+    )
+
+
+def _after_newton(check: Check, size: Array, eps: float, certifies: bool) -> Array:
+    """What the trials along Newton's step say, if none was lower."""
+    expected, found = check.expected, check.findings
+    # A step that is too short to change `x` needs no trial.
+    settled = expected.is_settled(found.noise) | (found.trials == 0)
+    cases = [
+        (found.contradictions >= CONTRADICTIONS, Status.BAD_GRADIENT),
+        (found.blocked & ~found.rose, Status.EDGE_OF_DOMAIN),
+        (~(settled & jnp.isfinite(expected.decrease)), check.if_unsettled),
+        (not certifies, Status.PRECISION_LIMIT),
+        (check.doubt != Status.RUNNING.value, check.doubt),
+        (expected.decrease <= min(eps, _NEGLIGIBLE_FALL) * size, Status.CONVERGED),
+    ]
+    return first_that_holds(cases, Status.CONVERGED_TO_PRECISION)
+
+
+def conclude(
+    check: Check, candidate: Array, size: Array, eps: float, can_move: Array, certifies: bool
+) -> tuple[Array, Array, Array]:
+    """After a candidate's trials: the status so far, the next candidate, and the `attempts`.
+
+    The status is `RUNNING` if a trial was lower. `size` is the larger of the value and its fall.
+    """
+    found, newton = check.findings, candidate == NEWTON
+    # Another thorough solve would cost as much again, and end no better.
+    gives_up = newton & (check.attempts > 0) & (check.doubt == Status.UNVERIFIED.value)
+    cases = [
+        (gives_up, Status.UNVERIFIED),
+        (found.lower & can_move, Status.RUNNING),
+        (found.lower, Status.MAX_ITERATIONS),
+        (~found.over, Status.MAX_EVALUATIONS),
+        (newton, _after_newton(check, size, eps, certifies)),
+    ]
+    status = first_that_holds(cases, check.status)
+    if check.cuts is None:
+        again = (status == Status.UNVERIFIED.value) & ~gives_up
+    else:
+        unsettled = (status == check.if_unsettled) & ~check.expected.is_settled(found.noise)
+        again = unsettled & (check.cuts[1].error < jnp.inf) & (check.attempts < kinks.MOST_SIDES)
+    again &= newton & certifies
+    following = jnp.where(again, NEWTON, jnp.where(is_success(status), check.following, NONE))
+    return status, following, check.attempts + again.astype(jnp.int32)
