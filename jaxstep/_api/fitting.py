@@ -11,7 +11,7 @@ from jax import Array
 from jaxstep._backend.native.call import compiled
 from jaxstep._core.fit import Fit
 from jaxstep._core.vector import is_dense
-from jaxstep._drivers.native import obstacle_in
+from jaxstep._drivers.batch import obstacle_in
 from jaxstep._iteration.task import Task
 from jaxstep._method import suited_to
 from jaxstep._problem.least_squares import with_jacobian

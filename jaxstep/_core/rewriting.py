@@ -9,6 +9,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxstep._core.abilities import equations
 
 
+def bind(equation: Any, operands: list[Any]) -> list[Any]:
+    """Applies an equation to other operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
 def as_call(function: Callable[..., Any], equation: Any) -> Any:
     """An equation to stand in for this one. `function` has to trace to a single call."""
     (call,) = jax.make_jaxpr(function)(*(variable.aval for variable in equation.invars)).eqns

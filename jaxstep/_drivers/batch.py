@@ -8,14 +8,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._backend.native.call import obstacle_in_context
+from jaxstep._backend.native.parts import in_parts
 from jaxstep._core.result import Result
 from jaxstep._drivers.in_turn import in_turn
 from jaxstep._drivers.pool import Fetch, accelerator_width, solve_pool
 from jaxstep._drivers.single import solve_one
 from jaxstep._iteration.run import new_run
-from jaxstep._iteration.task import Task
+from jaxstep._iteration.task import Options, Task
 
 from . import history, progress
+
+
+def obstacle_in(options: Options) -> str | None:
+    """What the options alone put in the way of native code."""
+    if options.compiler == "xla":
+        return "XLA was asked for"
+    if options.debugging:
+        return f"`jax_{options.debugging}` is on"
+    if options.compiler == "native":
+        return None
+    if options.lanes is not None:
+        return "`lanes` chooses among XLA's ways to run a batch"
+    if jax.default_backend() != "cpu":
+        return f"it runs on {jax.default_backend()}"
+    return None
+
+
+def _solve_alone(task: Task, x0: list[Array]) -> Result:
+    if obstacle_in(task.options) or obstacle_in_context((task, x0)):
+        return solve_one(task, x0)
+    return in_parts(solve_one, task, x0)
 
 
 def solve_batchable(task: Task, x0: list[Array]) -> Result:
@@ -33,7 +56,7 @@ def _batchable(structure: Any, sizes: tuple[int, ...], has_axis: list[tuple[bool
     @jax.custom_batching.custom_vmap
     def solve(*leaves: Any) -> Result:
         if not sizes:
-            return solve_one(*structure.unflatten(leaves))
+            return _solve_alone(*structure.unflatten(leaves))
 
         def fetch(number: Array) -> tuple[Task, list[Array]]:
             position = jnp.unravel_index(number, sizes) if len(sizes) > 1 else (number,)
@@ -83,7 +106,7 @@ def _solve_all(fetch: Fetch, count: int) -> Result:
     def quietly(number: Array) -> Result:
         task, x0 = fetch(number)
         quiet = dataclasses.replace(task.options, progress=False)
-        return solve_one(dataclasses.replace(task, options=quiet), x0)
+        return _solve_alone(dataclasses.replace(task, options=quiet), x0)
 
     if lanes == "lockstep":
         return jax.vmap(quietly)(jnp.arange(count, dtype=jnp.int32))

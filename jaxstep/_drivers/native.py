@@ -12,11 +12,11 @@ from jaxstep._core.result import History, Result
 from jaxstep._iteration import loop
 from jaxstep._iteration.loop import Loop
 from jaxstep._iteration.run import new_run, report
-from jaxstep._iteration.task import Options, Task
+from jaxstep._iteration.task import Task
 from jaxstep._problem.point import Point
 
 from . import history, progress
-from .batch import solve_batchable
+from .batch import obstacle_in, solve_batchable
 
 # Beyond this a run waits on memory, which XLA reads on several threads.
 _MOST_VARIABLES = 2**16
@@ -62,21 +62,6 @@ def _figures(state: _State) -> list[Array]:
 _MACHINE = Machine(
     _start, [[_measure], [_try, _move]], _finish, _figures, lambda state: state.trial
 )
-
-
-def obstacle_in(options: Options) -> str | None:
-    """What the options alone put in the way of native code."""
-    if options.compiler == "xla":
-        return "XLA was asked for"
-    if options.debugging:
-        return f"`jax_{options.debugging}` is on"
-    if options.compiler == "native":
-        return None
-    if options.lanes is not None:
-        return "`lanes` chooses among XLA's ways to run a batch"
-    if jax.default_backend() != "cpu":
-        return f"it runs on {jax.default_backend()}"
-    return None
 
 
 def solve_compiled(task: Task, x0: list[Array]) -> Result:

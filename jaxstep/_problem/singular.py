@@ -9,7 +9,7 @@ A zero that depends on `x`, as in `sqrt(x)` at 0, has a truly infinite derivativ
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +17,17 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from jaxstep._core.abilities import primitives
+from jaxstep._core.rewriting import bind
 from jaxstep._core.traced import Traced
 
 _ROOTS = frozenset(["pow", "sqrt", "cbrt"])
 _GROWING = frozenset(["exp", "exp2", "expm1", "cosh", "sinh", "pow"])
 _ABSORBING = frozenset(["div", "exp", "pow", "integer_pow", "rsqrt", "tanh", "logistic", "atan"])
-_ARITHMETIC = frozenset("add sub mul neg abs square log log1p max min".split())  # noqa: SIM905
+_ARITHMETIC = frozenset("add sub mul neg abs square log log1p".split())  # noqa: SIM905
 _ELEMENTWISE = _ROOTS | _GROWING | _ABSORBING | _ARITHMETIC
+# A 0 among so many first operands makes the result 0.
+_ZEROING_FACTORS = {"mul": 2, "div": 1}
+_CHOOSING = frozenset(["convert_element_type", "select_n", "max", "min"])
 _SHAPING = frozenset(["broadcast_in_dim", "reshape", "squeeze", "transpose", "slice"])
 
 
@@ -61,7 +65,8 @@ class _Program:
 
         for equation in jaxpr.eqns:
             operands = list(map(find, equation.invars))
-            if (called := _called(equation)) is not None:
+            if equation.primitive.name == "jit":
+                called = equation.params["jaxpr"]
                 results = self._inline(called.jaxpr, called.consts, operands)
             else:
                 results = [self._place(None) for _ in equation.outvars]
@@ -70,16 +75,9 @@ class _Program:
         return list(map(find, jaxpr.outvars))
 
 
-def _called(equation: Any) -> Any:
-    """The body of a call that means no more than its body does."""
-    if equation.primitive.name == "jit":
-        return equation.params["jaxpr"]
-    body = equation.params.get("call_jaxpr")
-    is_relu = equation.primitive.name == "custom_jvp_call" and primitives(body.jaxpr) <= {
-        "jit",
-        "max",
-    }
-    return body if is_relu else None
+def _is_relu(step: _Step) -> bool:
+    body = step.equation.params["call_jaxpr"] if step.name == "custom_jvp_call" else None
+    return body is not None and len(step.operands) == 1 and primitives(body.jaxpr) <= {"jit", "max"}
 
 
 def _is_real(step: _Step) -> bool:
@@ -87,55 +85,64 @@ def _is_real(step: _Step) -> bool:
 
 
 def _passes_elements(step: _Step) -> bool:
-    passes = step.name in _ELEMENTWISE | _SHAPING | {"convert_element_type", "select_n"}
-    return passes and _is_real(step)
+    passes = step.name in _ELEMENTWISE | _SHAPING | _CHOOSING
+    return (passes or _is_relu(step)) and _is_real(step)
 
 
 class _Plan:
-    """Which steps need mending, judged from the program's structure alone."""
+    """Which steps need mending, judged from the program's structure alone.
+
+    Attributes:
+        varying: The values that depend on `x`.
+        zeroable: Those of them in which data or a threshold may pin an element at 0.
+        roots: The roots and powers of those.
+        guarded: The values on the way from a possible infinity to what absorbs it.
+    """
 
     def __init__(self, program: _Program) -> None:
-        self.varying, self.zeroable, infinite = set(program.inputs), set[int](), set[int]()
-        self.roots: list[_Step] = []
+        self.varying, self.zeroable, self.roots = set(program.inputs), set[int](), set[int]()
+        infinite = set[int]()
         for step in program.steps:
-            varies = [place in self.varying for place in step.operands]
-            if any(varies):
+            if self.varying.intersection(step.operands):
                 self.varying.update(step.results)
-            if not _passes_elements(step):
-                continue
-            data = [
-                atom.aval.size > 1 or not isinstance(atom, Literal) for atom in step.equation.invars
-            ]
-            fixed = [is_data and not flag for is_data, flag in zip(data, varies, strict=True)]
-            meets_zero = any(varies) and {
-                "mul": any(fixed), "div": fixed[0], "max": not all(varies), "select_n": True,
-            }.get(step.name, False)  # fmt: skip
-            if meets_zero or self.zeroable.intersection(step.operands):
-                self.zeroable.update(step.results)
-            if step.name in _ROOTS and step.operands[0] in self.zeroable:
-                self.roots.append(step)
-            pole = {"div": fixed[-1], "log": fixed[0] or step.operands[0] in self.zeroable}
-            if pole.get(step.name, step.name in _GROWING) or infinite.intersection(step.operands):
-                infinite.update(step.results)
+            if _passes_elements(step):
+                if self.zeroable.intersection(step.operands) or self._may_pin(step):
+                    self.zeroable.update(step.results)
+                if step.name in _ROOTS and step.operands[0] in self.zeroable:
+                    self.roots.update(step.results)
+                if infinite.intersection(step.operands) or self._may_overflow(step):
+                    infinite.update(step.results)
 
         # Only what is absorbed matters, since any other infinity shows in the value.
-        self.absorbed, self.guarded = set[int](), set[int]()
+        self.guarded, absorbed = set[int](), set[int]()
+        infinite &= self.varying
         for step in reversed(list(filter(_passes_elements, program.steps))):
-            absorbing = step.results[0] in self.absorbed
-            if (
-                places := infinite
-                & self.varying
-                & set(step.operands if absorbing else _absorbs(step))
-            ):
-                self.absorbed |= places
-            if places or absorbing:
-                self.guarded.add(step.results[0])
+            on_the_way = step.results[0] in absorbed
+            places = infinite.intersection(step.operands if on_the_way else _absorbs(step))
+            absorbed |= places
+            if (places or on_the_way) and step.name in _ELEMENTWISE:
+                self.guarded.update(step.results)
+
+    def _is_data(self, step: _Step, index: int) -> bool:
+        literal = isinstance(step.equation.invars[index], Literal)
+        return not literal and step.operands[index] not in self.varying
+
+    def _may_pin(self, step: _Step) -> bool:
+        factors = range(_ZEROING_FACTORS.get(step.name, 0))
+        selects = step.name in ("max", "select_n") or _is_relu(step)
+        pins = selects or any(self._is_data(step, index) for index in factors)
+        return pins and step.results[0] in self.varying
+
+    def _may_overflow(self, step: _Step) -> bool:
+        if step.name in ("div", "log"):
+            return self._is_data(step, -1) or step.operands[-1] in self.zeroable
+        return step.name in _GROWING
 
 
-def _absorbs(step: _Step) -> Iterator[int]:
+def _absorbs(step: _Step) -> list[int]:
     """The operands whose infinity may leave the result finite."""
-    if step.name in _ABSORBING and step.equation.params.get("y", -1) < 0:
-        yield step.operands[-1 if step.name == "div" else 0]
+    absorbs = step.name in _ABSORBING and step.equation.params.get("y", -1) < 0
+    return [step.operands[-1 if step.name == "div" else 0]] if absorbs else []
 
 
 def _held(value: Any, mask: Any) -> Any:
@@ -145,40 +152,34 @@ def _held(value: Any, mask: Any) -> Any:
 def _is_constant(step: _Step, operands: list[Any], constant: list[Any]) -> Any:
     """Which elements of the result stay as they are near `x`, given that of the operands."""
     if step.name in _SHAPING:
-        return _bind(step, [jnp.broadcast_to(constant[0], jnp.shape(operands[0]))])[0]
+        return bind(step.equation, [jnp.broadcast_to(constant[0], jnp.shape(operands[0]))])[0]
     if step.name == "select_n":
         return jax.lax.select_n(operands[0], *jnp.broadcast_arrays(*constant[1:], operands[1])[:-1])
+    if _is_relu(step):
+        return constant[0] | (operands[0] < 0)
     everywhere = functools.reduce(jnp.logical_and, constant)
     if step.name == "max":
         first, second = operands
         return everywhere | (constant[0] & (first > second)) | (constant[1] & (second > first))
-    factors = {"mul": 2, "div": 1}.get(step.name, 0)
+    factors = _ZEROING_FACTORS.get(step.name, 0)
     zeros = (flag & (value == 0) for flag, value in zip(constant[:factors], operands, strict=False))
     return functools.reduce(jnp.logical_or, zeros, everywhere)
-
-
-def _bind(step: _Step, operands: list[Any]) -> list[Any]:
-    primitive = step.equation.primitive
-    with step.equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(step.equation.params))
-    return results if primitive.multiple_results else [results]
 
 
 def _evaluate(program: _Program, plan: _Plan, *inputs: Any) -> list[Any]:
     values, constant = dict(enumerate(program.values)), dict[int, Any]()
     values.update(zip(program.inputs, inputs, strict=True))
-    roots = {step.results[0] for step in plan.roots}
     for step in program.steps:
         operands = [values[place] for place in step.operands]
         fixed = jax.lax.stop_gradient(operands) if _passes_elements(step) else operands
         flags = [constant.get(place, place not in plan.varying) for place in step.operands]
         result, held = step.results[0] if step.results else None, []
-        if roots and result in plan.zeroable:
+        if plan.roots and result in plan.zeroable:
             constant[result] = _is_constant(step, fixed, flags)
-        if result in roots:
+        if result in plan.roots:
             held.append(flags[0] & (fixed[0] == 0))
-        if result in plan.guarded and step.name in _ELEMENTWISE:
-            held += [jnp.isinf(value) for value in (*fixed, *_bind(step, fixed))]
+        if result in plan.guarded:
+            held += [jnp.isinf(value) for value in (*fixed, *bind(step.equation, fixed))]
         if held:
             masks = [functools.reduce(jnp.logical_or, held)] * len(operands)
             if step.name == "div":
@@ -186,10 +187,9 @@ def _evaluate(program: _Program, plan: _Plan, *inputs: Any) -> list[Any]:
                 masks[1] |= jnp.abs(fixed[1]) > jnp.finfo(fixed[1].dtype).max ** 0.5
             rows = zip(step.operands, operands, masks, strict=True)
             operands = [_held(a, mask) if place in plan.varying else a for place, a, mask in rows]
-        results = _bind(step, operands)
-        values.update(
-            zip(step.results, [_held(results[0], masks[0])] if held else results, strict=True)
-        )
+        results = bind(step.equation, operands)
+        results = [_held(results[0], masks[0])] if held else results
+        values.update(zip(step.results, results, strict=True))
     return [values[place] for place in program.outputs]
 
 

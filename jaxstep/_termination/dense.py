@@ -33,8 +33,8 @@ _ROOT_ROUNDINGS = 4
 _WEAK_ROUNDINGS = 32
 # A measurement is clear at this many times its error.
 _CLEAR = 4
-# Along a curved valley of minima the curvature is that of the distance from its floor. So it changes
-# by more than a share of itself if the point moves by many times that distance.
+# Along a curved valley of minima the curvature is that of the distance from its floor. So it
+# changes by over a share of itself if the point moves by many times that distance.
 _DRIFT, _SHIFT = 0.25, 16
 # A direction that keeps this share of its curvature apart from the others is conjugate enough.
 _CONJUGATE = 0.5

@@ -137,15 +137,14 @@ def prepare(
     moves = (domain.position(x, direction, longest) - x).max_abs() > 0
     first = jnp.where(newton, 1, scheduled(candidate, 0, x.dtype))
     coarse = margins.is_too_coarse(domain, point, curvature, decrease)
+    coarse &= prediction.doubt == Status.RUNNING.value
     ill_conditioned = Status.ILL_CONDITIONED.value
     prepared = check._replace(
         expected=Expectation(known, decrease, short),
         findings=Findings.before(first, ~moves | (candidate >= NONE)),
         following=following,
         if_unsettled=jnp.where(prediction.ill_conditioned, ill_conditioned, Status.STALLED.value),
-        doubt=jnp.where(
-            coarse & (prediction.doubt == Status.RUNNING.value), ill_conditioned, prediction.doubt
-        ),
+        doubt=jnp.where(coarse, ill_conditioned, prediction.doubt),
         towards_zero=excused,
         cuts=check.cuts and (cut, cut._replace(error=jnp.full_like(cut.error, jnp.inf))),
     )

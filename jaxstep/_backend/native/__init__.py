@@ -1,6 +1,7 @@
 """Compiles a traced solve to machine code for a CPU, with LLVM. Read the files in this order.
 
 call        the choice between this and XLA, and the primitive that carries it out
+parts       the same for stretches of a program that XLA has to compile
 machine     what is compiled: JAX functions for the steps of one run
 graph       a jaxpr as blocks of simple operations, with the help of `decompositions`,
             `factorisations` and `gamma`, which are plain JAX

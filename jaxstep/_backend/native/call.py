@@ -65,7 +65,7 @@ class Work:
         return jax.named_scope(f"jaxstep[{self.name}|{'xla' if obstacle else 'native'}|{reason}]")
 
 
-def _obstacle_in_context(inputs: Any) -> str | None:
+def obstacle_in_context(inputs: Any) -> str | None:
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
     if not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes)):
         return "it runs on a mesh of devices"
@@ -74,7 +74,7 @@ def _obstacle_in_context(inputs: Any) -> str | None:
 
 def run(work: Work, inputs: Any, obstacle: str | None) -> Any:
     """Does the work natively, unless there is an obstacle: the one given, or one that it finds."""
-    obstacle = obstacle or _obstacle_in_context(inputs)
+    obstacle = obstacle or obstacle_in_context(inputs)
     if obstacle is None:
         try:
             program = Program(work.machine, inputs)

@@ -114,6 +114,16 @@ class Graph:
         self._nodes, self._made = outer
         return Block(inputs, nodes, outputs)
 
+    def has_rule(self, equation: Any, deep: bool) -> bool:
+        """Whether an equation can be compiled: all of it if `deep`, and otherwise its types."""
+        try:
+            atoms = [Variable.like(atom.aval) for atom in (*equation.invars, *equation.outvars)]
+            if deep:
+                self._add(equation, atoms[: len(equation.invars)], [True] * len(equation.outvars))
+        except Obstacle:
+            return False
+        return not equation.effects
+
     def _constant(self, value: Any, aval: Any) -> Variable:
         if isinstance(value, jax.core.Tracer):
             raise Obstacle("a rule closes over a traced value")

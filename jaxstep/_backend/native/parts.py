@@ -1,0 +1,103 @@
+"""For a program that has to go to XLA: native code for the long stretches of it that need not.
+
+XLA takes about as long to compile ten small operations as LLVM takes for several hundred, and most
+of a solver is small operations. So `f` stays with XLA, and the steps round it do not.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from jaxstep._backend.native.call import Work, run
+from jaxstep._backend.native.graph import Graph
+from jaxstep._backend.native.machine import Machine
+from jaxstep._core.abilities import equations
+from jaxstep._core.rewriting import bind
+
+# A shorter stretch saves less than the fixed cost of a kernel.
+_FEWEST_EQUATIONS = 40
+# A native call copies the arrays that XLA would update in place, and has one thread.
+_LARGEST_ARRAY = 2**18
+_OPENED = ("while", "scan", "cond", "jit")
+
+
+class _Splitter:
+    def __init__(self) -> None:
+        self._graph = Graph()
+        self._accepted: dict[int, bool] = {}
+
+    def _accepts(self, equation: Any) -> bool:
+        if id(equation) not in self._accepted:
+            avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+            inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+            self._accepted[id(equation)] = (
+                self._graph.has_rule(equation, deep=equation.primitive.name not in _OPENED)
+                and all(aval.size <= _LARGEST_ARRAY for aval in avals)
+                and all(map(self._accepts, inner))
+            )
+        return self._accepted[id(equation)]
+
+    def split(self, part: Any) -> Any:
+        """A jaxpr, or any parameter of an equation, with its long stretches as native calls."""
+        if type(part) is tuple:
+            return tuple(map(self.split, part))
+        if not isinstance(part, Jaxpr | ClosedJaxpr):
+            return part
+        if not isinstance(part, Jaxpr):
+            return part.replace(jaxpr=self.split(part.jaxpr))
+        groups = [
+            (flag, list(group)) for flag, group in itertools.groupby(part.eqns, self._accepts)
+        ]
+        read, backwards = {id(atom) for atom in part.outvars}, []
+        for accepted, group in reversed(groups):
+            if not accepted:
+                backwards += map(self._opened, reversed(group))
+            elif _count(group) < _FEWEST_EQUATIONS:
+                backwards += reversed(group)
+            else:
+                backwards += _as_native_call(group, read)
+            read.update(id(atom) for equation in group for atom in equation.invars)
+        return part.replace(eqns=backwards[::-1])
+
+    def _opened(self, equation: Any) -> Any:
+        if equation.primitive.name not in _OPENED:
+            return equation
+        return equation.replace(params={k: self.split(v) for k, v in equation.params.items()})
+
+
+def _count(group: Sequence[Any]) -> int:
+    inner = (jaxpr for equation in group for jaxpr in jaxprs_in_params(equation.params))
+    return len(group) + sum(1 for jaxpr in inner for _ in equations(jaxpr))
+
+
+def _as_native_call(group: Sequence[Any], read: set[int]) -> list[Any]:
+    made = {variable for equation in group for variable in equation.outvars}
+    atoms = (atom for equation in group for atom in equation.invars)
+    inputs = list(dict.fromkeys(a for a in atoms if not isinstance(a, Literal) and a not in made))
+    outputs = [v for equation in group for v in equation.outvars if id(v) in read]
+
+    def function(values: Sequence[Any]) -> list[Any]:
+        known = dict(zip(inputs, values, strict=True))
+        for equation in group:
+            operands = [a.val if isinstance(a, Literal) else known[a] for a in equation.invars]
+            known.update(zip(equation.outvars, bind(equation, operands), strict=True))
+        return [known[variable] for variable in outputs]
+
+    machine = Machine(lambda _: (jnp.int32(0), None), [], lambda values, _: function(values))
+    # With no name, it is not among the choices that are reported.
+    call = jax.jit(functools.partial(run, Work("", machine, function), obstacle=None))
+    traced = jax.make_jaxpr(call)([variable.aval for variable in inputs]).eqns
+    return [equation.replace(invars=inputs, outvars=outputs) for equation in traced if outputs]
+
+
+def in_parts(function: Callable[..., Any], *inputs: Any) -> Any:
+    """Calls the function, with native code for as much of it as is worthwhile."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    jaxpr = _Splitter().split(closed.jaxpr)
+    outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
