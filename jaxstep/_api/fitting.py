@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.native.call import compiled
+from jaxstep._backend.native.parts import compiled
 from jaxstep._core.fit import Fit
 from jaxstep._core.vector import is_dense
 from jaxstep._drivers.batch import obstacle_in

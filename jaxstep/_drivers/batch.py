@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.native.call import obstacle_in_context
 from jaxstep._backend.native.parts import in_parts
 from jaxstep._core.result import Result
 from jaxstep._drivers.in_turn import in_turn
@@ -36,9 +35,7 @@ def obstacle_in(options: Options) -> str | None:
 
 
 def _solve_alone(task: Task, x0: list[Array]) -> Result:
-    if obstacle_in(task.options) or obstacle_in_context((task, x0)):
-        return solve_one(task, x0)
-    return in_parts(solve_one, task, x0)
+    return solve_one(task, x0) if obstacle_in(task.options) else in_parts(solve_one, task, x0)
 
 
 def solve_batchable(task: Task, x0: list[Array]) -> Result:

@@ -33,9 +33,11 @@ from .point import Point
 
 # Each sweep at least halves the logarithm of a row's imbalance, so these span any units.
 _MOST_SWEEPS = 10
-# So many random products give the logarithm of a row's size to about 0.4. A leaf whose rows vary
-# by no more than twice that has one scale, but for any row that is off by a hundred times.
-_PRODUCTS, _UNEVEN, _OUTLIER = 4, 0.8, math.log(100)
+# So many random products give the logarithm of a row's size to about 0.4.
+_PRODUCTS = 4
+# A leaf has one scale unless those logarithms vary by more than the first, which shows a mix of
+# units. It is then evened out to within the second. A row that is off by a hundred times always is.
+_UNEVEN, _EVEN, _OUTLIER = 2.0, 0.8, math.log(100)
 # Rows that are within this of each other need no further sweep.
 _BALANCED = math.log(4)
 
@@ -70,6 +72,8 @@ class Curvature(NamedTuple):
 
 
 def _unit(point: Point, grad: Vector, fall: Array | float) -> Array:
+    # After a larger fall, the slopes in that unit would underflow.
+    fall = jnp.minimum(fall, jnp.finfo(grad.dtype).max ** 0.5)
     return jnp.maximum(jnp.maximum(jnp.abs(point.value), fall), (grad * point.x).max_abs())
 
 
@@ -114,8 +118,11 @@ def from_matrix(
     return curvature, hessian
 
 
-def _imbalance(layout: Layout, sizes: Vector) -> tuple[Vector, Array]:
-    """The logarithms of the rows' sizes, pooled by leaf, and whether they are all alike."""
+def _imbalance(layout: Layout, sizes: Vector, spread: Array) -> tuple[Vector, Array, Array]:
+    """The logarithms of the rows' sizes, pooled in each leaf that is within `spread`.
+
+    Also whether they are all alike, and whether any was not pooled.
+    """
     known = sizes.map(lambda size: size > 0)
     logs = masked(sizes.map(lambda size: jnp.log(jnp.fmin(size, jnp.finfo(size.dtype).max))), known)
     counts = layout.leaf_sums(known.map(lambda flags: flags.astype(sizes.dtype)))
@@ -123,11 +130,15 @@ def _imbalance(layout: Layout, sizes: Vector) -> tuple[Vector, Array]:
     mean = jnp.sum(sums) / jnp.maximum(jnp.sum(counts), 1)
     pooled = layout.spread_leaves(jnp.where(counts > 0, sums / counts, mean))
     apart = masked(logs - pooled, known)
-    uneven = layout.spread_leaves(layout.leaf_sums(apart * apart) - _UNEVEN**2 * counts)
-    own = apart.map(
-        lambda a, excess: jnp.where((excess > 0) | (jnp.abs(a) > _OUTLIER), a, 0), uneven
-    )
-    return pooled + own, (pooled + own - mean).max_abs() < _BALANCED
+    uneven = layout.spread_leaves(layout.leaf_sums(apart * apart) - spread**2 * counts)
+
+    def own_part(apart: Array, excess: Array) -> Array:
+        # Rounded, so that variables which are alike keep one scale in spite of the noise.
+        rounded = _BALANCED * jnp.round(apart / _BALANCED)
+        return jnp.where((excess > 0) | (jnp.abs(apart) > _OUTLIER), rounded, 0)
+
+    own = apart.map(own_part, uneven)
+    return pooled + own, (pooled + own - mean).max_abs() < _BALANCED, own.max_abs() > 0
 
 
 class _Sweep(NamedTuple):
@@ -135,6 +146,7 @@ class _Sweep(NamedTuple):
     diagonal: Vector
     quotients: Array
     sweeps: Array
+    mixed: Array
     balanced: Array
     done: Array
 
@@ -163,15 +175,18 @@ def from_products(
         rows = sums * at.scales / _PRODUCTS
         # Where there is no curvature, the slope gives the scale.
         slopes = grad * at.scales * jnp.where(unit > 0, jax.lax.rsqrt(unit), 0)
-        logs, balanced = _imbalance(layout, rows.map(jnp.fmax, slopes * slopes))
+        spread = jnp.where(at.mixed, _EVEN, _UNEVEN).astype(unit.dtype)
+        logs, balanced, mixed = _imbalance(layout, rows.map(jnp.fmax, slopes * slopes), spread)
         factors = logs.map(lambda log: jnp.exp(-log / 2))
         updated = at.scales * factors, (rows * factors * factors).map(jnp.nan_to_num)
         scales, diagonal = select(at.balanced, (at.scales, at.diagonal), updated)
         balanced |= at.sweeps + 1 >= _MOST_SWEEPS
-        return _Sweep(scales, diagonal, quotients, at.sweeps + 1, balanced, at.balanced)
+        return _Sweep(
+            scales, diagonal, quotients, at.sweeps + 1, at.mixed | mixed, balanced, at.balanced
+        )
 
     ones, no = grad.map(jnp.ones_like), jnp.array(False)
-    first = _Sweep(ones, ones, jnp.zeros(2, grad.dtype), jnp.int32(0), no, no)
+    first = _Sweep(ones, ones, jnp.zeros(2, grad.dtype), jnp.int32(0), no, no, no)
     scales, diagonal, (along, signal), *_ = control.while_loop(lambda at: ~at.done, sweep, first)
     drop = total(map(jnp.sum, (grad * scales).map(jnp.square).blocks))
     unit = _unless_zero(unit, drop)

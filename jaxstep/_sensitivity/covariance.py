@@ -9,6 +9,7 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import contract, gram
 from jaxstep._linalg.factors import MOST_NORMAL_VARIABLES, column_norms, factorise_normal
+from jaxstep._linalg.products import matmul
 
 # Dependent columns leave singular values of about 1 rounding of the largest.
 _DEPENDENT_ROUNDINGS = 8
@@ -31,10 +32,10 @@ def is_undetermined(directions: Array, values: Array, flat: Array) -> Array:
         values: The singular value or eigenvalue of each.
         flat: The size up to which a value cannot be told from 0: one for all, or one for each.
     """
-    firm, squares = (jnp.abs(values) > flat)[:, None], directions**2
-    # An error tilts a flat direction towards each firm one in inverse proportion to its value.
-    tilts = (flat / jnp.where(firm[:, 0], values, 1))[:, None] ** 2
-    return jnp.sum(jnp.where(firm, -tilts, 1) * squares, axis=0) > 0
+    resolved, squares = (jnp.abs(values) > flat)[:, None], directions**2
+    # An error tilts a flat direction towards each resolved one in inverse proportion to its value.
+    tilts = (flat / jnp.where(resolved[:, 0], values, 1))[:, None] ** 2
+    return jnp.sum(jnp.where(resolved, -tilts, 1) * squares, axis=0) > 0
 
 
 @jax.custom_jvp
@@ -91,7 +92,15 @@ def _by_singular_values(jacobian: Array) -> _Factors:
     largest = jnp.where(jnp.any(sizes > 0, axis=0), jnp.max(sizes, axis=0), 1)
     norms = largest * jnp.maximum(jnp.linalg.norm(sizes / largest[None, :], axis=0), 1)
 
-    _, values, directions = jnp.linalg.svd(jacobian / norms[None, :], full_matrices=False)
+    def rotate(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        triangle = jnp.linalg.qr(contract(jacobian / norms[None, :], found[1].T, 1), mode="r")
+        _, values, rotation = jnp.linalg.svd(triangle)
+        return values, matmul(rotation, found[1])
+
+    # Sums over long columns round by far more than their entries do. A second pass starts from
+    # columns in which the dependent ones have already cancelled, row by row.
+    first = norms, jnp.eye(columns, dtype=jacobian.dtype)
+    values, directions = control.fori_loop(0, 2, rotate, first)
     flat = _DEPENDENT_ROUNDINGS * jnp.finfo(values.dtype).eps * values[0]
     variances = jnp.where(values > flat, values, jnp.inf) ** -2
     return _Factors(directions, variances, is_undetermined(directions, values, flat), norms, finite)

@@ -44,7 +44,7 @@ class Face:
         return grad
 
     @property
-    def length(self) -> Array | None:
+    def common_scale(self) -> Array | None:
         """One scale for all variables, if they cannot each have their own."""
         return None
 
@@ -82,7 +82,7 @@ class ProjectedFace(Face):
         return (x - self.landing(feasible, x, grad)) / self.step
 
     @property
-    def length(self) -> Array:
+    def common_scale(self) -> Array:
         return jnp.sqrt(self.step)
 
 

@@ -18,13 +18,29 @@ _CLEAR = 16
 _NEAR = 0.1
 
 
-def _information(problem: Problem, x: Vector, free: Array) -> tuple[Array, Array]:
-    """The gradient, and the Hessian with the identity in place of what is held."""
+def _information(
+    problem: Problem, x: Vector, free: Array, basis: Array | None = None
+) -> tuple[Array, Array]:
+    """The gradient, and the Hessian with the identity in place of what is held.
+
+    With a `basis`, it is the product of that matrix with each row.
+    """
     point = problem.evaluate(x)
-    matvec = problem.hessian_at(point)
-    identity = jnp.eye(x.size, dtype=x.dtype)
-    hessian = jnp.where(free[:, None] & free[None, :], whole_matrix(matvec, x), identity)
-    return jnp.where(free, flatten(point.grad), 0), hessian
+    basis = jnp.eye(x.size, dtype=x.dtype) if basis is None else basis
+    images = whole_matrix(problem.hessian_at(point), x, jnp.where(free[None, :], basis, 0))
+    return jnp.where(free, flatten(point.grad), 0), jnp.where(free[None, :], images, basis)
+
+
+def _measured_again(problem: Problem, x: Vector, free: Array, found: Spectrum) -> Spectrum:
+    """The same, from products along the eigenvectors.
+
+    Along the axes a long sum's rounding is a share of the largest curvature, and swamps the least.
+    """
+    moves = found.directions * found.scales[None, :]
+    matrix = contract(_information(problem, x, free, moves)[1], moves.T, 1)
+    # The values ascend, and the weaker direction's product rounds less.
+    values, vectors = jnp.linalg.eigh(jnp.triu(matrix) + jnp.triu(matrix, 1).T)
+    return Spectrum(found.scales, values, contract(vectors.T, found.directions, 1), found.flat)
 
 
 def _errors(problem: Problem, x: Vector, free: Array, grad: Array, found: Spectrum) -> Array:
@@ -32,12 +48,12 @@ def _errors(problem: Problem, x: Vector, free: Array, grad: Array, found: Spectr
 
     Beside a curved valley of minima the curvature along it is not 0, but Newton's step removes it.
     """
-    lengths, values, directions, flat = found
-    slopes = contract(directions, grad * lengths, 1)
+    sizes, values, directions, flat = found
+    slopes = contract(directions, grad * sizes, 1)
     shares = jnp.where(values > _CLEAR * flat, slopes / values, 0)
-    newton = unflatten(contract(shares, directions, 1) * lengths, x)
-    moves = directions * lengths[None, :]
-    there = jnp.sum(contract(moves, _information(problem, x - newton, free)[1], 1) * moves, axis=1)
+    newton = unflatten(contract(shares, directions, 1) * sizes, x)
+    moves = directions * sizes[None, :]
+    there = jnp.sum(_information(problem, x - newton, free, moves)[1] * moves, axis=1)
     near = jnp.sum(shares * slopes) < _NEAR**2
     return jnp.fmax(jnp.where(near, jnp.abs(there - values), 0), flat)
 
@@ -47,17 +63,18 @@ def from_hessian(problem: Problem, x: Vector, free: Array) -> Spread:
     grad, hessian = _information(problem, x, free)
     fixed = jax.lax.stop_gradient((problem, x, free, grad))
     found = spectrum(jax.lax.stop_gradient(hessian), problem.product_eps)
-    lengths, values, directions, _ = found
+    found = _measured_again(*fixed[:3], found)
+    sizes, values, directions, _ = found
     flat = _MARGIN * _errors(*fixed, found)
-    firm, valid = values > flat, jnp.all(values >= -jnp.maximum(flat, _CLEAR * found.flat))
+    resolved, valid = values > flat, jnp.all(values >= -jnp.maximum(flat, _CLEAR * found.flat))
     # The error in the flat directions tilts them, which must not taint what is determined.
-    blur = jnp.max(jnp.where(firm, 0, flat))
-    tilting = jnp.where(firm, jnp.minimum(blur, values / _CLEAR), jnp.abs(values))
+    blur = jnp.max(jnp.where(resolved, 0, flat))
+    tilting = jnp.where(resolved, jnp.minimum(blur, values / _CLEAR), jnp.abs(values))
     undetermined = is_undetermined(directions, values, tilting)
 
-    scales = jnp.where(free, jnp.where(lengths > 0, lengths, 1), 0)
+    scales = jnp.where(free, jnp.where(sizes > 0, sizes, 1), 0)
     scaled = (hessian + hessian.T) / 2 * scales[:, None] * scales[None, :]
-    variances = jnp.where(firm, 1 / values, 0)
+    variances = jnp.where(resolved, 1 / values, 0)
     covariance, errors = from_directions(directions, variances, scales, undetermined, scaled)
     return Spread(
         jnp.where(valid | ~(free[:, None] & free[None, :]), covariance, jnp.nan),

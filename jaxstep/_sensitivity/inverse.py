@@ -31,44 +31,44 @@ class Inverse(NamedTuple):
     """The pseudo-inverse of `D H D`.
 
     Attributes:
-        lengths: The diagonal `D`. It is 0 for a variable on which no slope depends.
+        scales: The diagonal `D`. It is 0 for a variable on which no slope depends.
         split: Takes a scaled target, and a factor by which to widen what counts as flat. If the
             solve fails, the solution is NaN.
     """
 
-    lengths: Vector
+    scales: Vector
     split: Callable[[Vector, float], Split]
 
 
 class Spectrum(NamedTuple):
     """The eigenvalues of `D H D`, ascending, with a direction in each row. NaN if `H` has any."""
 
-    lengths: Array
+    scales: Array
     values: Array
     directions: Array
     flat: Array
 
 
-def spectrum(hessian: Array, eps: float, length: Array | None = None) -> Spectrum:
-    """Scales the diagonal to 1, or all variables by one `length`, and diagonalises."""
+def spectrum(hessian: Array, eps: float, common_scale: Array | None = None) -> Spectrum:
+    """Scales the diagonal to 1, or all variables by one `common_scale`, and diagonalises."""
     finite = jnp.all(jnp.isfinite(hessian))
     hessian = jnp.where(finite, hessian, 0)
     sizes = jnp.abs(jnp.diagonal(hessian))
-    lengths = jnp.where(sizes > 0, sizes**-0.5, 0)
+    scales = jnp.where(sizes > 0, sizes**-0.5, 0)
     # A row with nothing on its diagonal marks a saddle, which must not be scaled away.
-    coupling = jnp.max(jnp.abs(hessian) * jnp.where(sizes > 0, lengths, 1)[None, :], axis=1)
-    lengths = jnp.where((sizes == 0) & (coupling > 0), 1 / coupling, lengths)
-    lengths = lengths if length is None else jnp.zeros_like(lengths) + length
-    scaled = hessian * lengths[:, None] * lengths[None, :]
+    coupling = jnp.max(jnp.abs(hessian) * jnp.where(sizes > 0, scales, 1)[None, :], axis=1)
+    scales = jnp.where((sizes == 0) & (coupling > 0), 1 / coupling, scales)
+    scales = scales if common_scale is None else jnp.zeros_like(scales) + common_scale
+    scaled = hessian * scales[:, None] * scales[None, :]
     values, vectors = jnp.linalg.eigh(scaled)
     # The two triangles are computed apart, so their difference is a sample of the error.
     asymmetry = jnp.max(jnp.linalg.norm(scaled - scaled.T, axis=0))
     flat = jnp.maximum(_FLAT_ROUNDINGS * eps * jnp.maximum(values[-1], 1), asymmetry)
-    return Spectrum(lengths, jnp.where(finite, values, jnp.nan), vectors.T, flat)
+    return Spectrum(scales, jnp.where(finite, values, jnp.nan), vectors.T, flat)
 
 
-def _dense(matvec: Matvec, like: Vector, eps: float, length: Array | None) -> Inverse:
-    lengths, values, directions, flat = spectrum(whole_matrix(matvec, like), eps, length)
+def _dense(matvec: Matvec, like: Vector, eps: float, common_scale: Array | None) -> Inverse:
+    scales, values, directions, flat = spectrum(whole_matrix(matvec, like), eps, common_scale)
 
     def split(target: Vector, widening: float) -> Split:
         shares, is_flat = contract(directions, flatten(target), 1), values <= widening * flat
@@ -76,13 +76,13 @@ def _dense(matvec: Matvec, like: Vector, eps: float, length: Array | None) -> In
         rest = contract(jnp.where(is_flat, shares, 0), directions, 1)
         return Split(unflatten(solution, like), unflatten(rest, like), flat)
 
-    return Inverse(unflatten(lengths, like), split)
+    return Inverse(unflatten(scales, like), split)
 
 
 def _equilibrate(matvec: Matvec, like: Vector) -> Vector:
-    def sweep(index: Array, lengths: Vector) -> Vector:
-        sizes = row_sizes(matvec, lengths, index, _PROBES)
-        return lengths.map(lambda old, size: jnp.where(size == 0, 0, old / jnp.sqrt(size)), sizes)
+    def sweep(index: Array, scales: Vector) -> Vector:
+        sizes = row_sizes(matvec, scales, index, _PROBES)
+        return scales.map(lambda old, size: jnp.where(size == 0, 0, old / jnp.sqrt(size)), sizes)
 
     return control.fori_loop(0, _SWEEPS, sweep, like.map(jnp.ones_like))
 
@@ -94,7 +94,7 @@ class _Solving(NamedTuple):
     image: Vector  # Of the direction.
     energy: Array  # The last residual's product with its image.
     stiffest: Array
-    firm: Array
+    resolved: Array
     steps: Array
 
 
@@ -107,42 +107,46 @@ def _conjugate_residuals(matvec: Matvec, target: Vector, eps: float, widening: f
     limit = min(100 + 20 * target.size, 100_000)
 
     def unsolved(at: _Solving) -> Array:
-        return at.firm & (at.residual @ at.residual > enough)
+        return at.resolved & (at.residual @ at.residual > enough)
 
     def improve(at: _Solving) -> _Solving:
         product = matvec(at.residual)
         energy = at.residual @ product
         curvature = energy / (at.residual @ at.residual)
-        firm = ~(curvature <= widening * share * at.stiffest)
+        resolved = ~(curvature <= widening * share * at.stiffest)
         ratio = energy / at.energy
         direction, image = at.residual + ratio * at.direction, product + ratio * at.image
-        step = jnp.where(firm, energy / (image @ image), 0)
+        step = jnp.where(resolved, energy / (image @ image), 0)
         solution, residual = at.solution + step * direction, at.residual - step * image
         stiffest = jnp.maximum(at.stiffest, curvature)
-        return _Solving(solution, residual, direction, image, energy, stiffest, firm, at.steps + 1)
+        return _Solving(
+            solution, residual, direction, image, energy, stiffest, resolved, at.steps + 1
+        )
 
     zeros, one = target.zeros_like(), jnp.ones_like(scale)
     first = _Solving(zeros, target, zeros, zeros, one, one, jnp.array(True), jnp.int32(0))
     last = control.while_loop(lambda at: unsolved(at) & (at.steps < limit), improve, first)
-    rest = select(last.firm, zeros, last.residual)
+    rest = select(last.resolved, zeros, last.residual)
     # All that the solution has gained in flat directions is a multiple of the rest.
     solution = last.solution - rest * jnp.where(
-        last.firm, 0, (rest @ last.solution) / (rest @ rest)
+        last.resolved, 0, (rest @ last.solution) / (rest @ rest)
     )
     solution *= jnp.where(unsolved(last), jnp.nan, scale)
     return Split(solution, rest * scale, share * last.stiffest)
 
 
-def invert(matvec: Matvec, like: Vector, eps: float, length: Array | None = None) -> Inverse:
+def invert(matvec: Matvec, like: Vector, eps: float, common_scale: Array | None = None) -> Inverse:
     """Prepares to solve with a symmetric matrix whose products have the relative error `eps`.
 
-    Each variable gets its own scale, unless one `length` is given for all.
+    Each variable gets its own scale, unless one `common_scale` is given for all.
     """
     if is_dense(like):
-        return _dense(matvec, like, eps, length)
-    lengths = _equilibrate(matvec, like) if length is None else like.zeros_like() + length
+        return _dense(matvec, like, eps, common_scale)
+    scales = (
+        _equilibrate(matvec, like) if common_scale is None else like.zeros_like() + common_scale
+    )
 
     def split(target: Vector, widening: float) -> Split:
-        return _conjugate_residuals(lambda v: lengths * matvec(lengths * v), target, eps, widening)
+        return _conjugate_residuals(lambda v: scales * matvec(scales * v), target, eps, widening)
 
-    return Inverse(lengths, split)
+    return Inverse(scales, split)

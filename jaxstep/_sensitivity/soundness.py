@@ -42,21 +42,21 @@ class Solver(NamedTuple):
 
     def __call__(self, target: Vector) -> Vector:
         """It is NaN if a flat direction would matter, and 0 if there is no derivative."""
-        zeros, lengths = target.zeros_like(), self.inverse.lengths
+        zeros, scales = target.zeros_like(), self.inverse.scales
         target = select(self.exists, target, zeros)
-        split = self.inverse.split(target * lengths, 1)
-        lost = self.tilts & _is_outside(target, lengths, split, self.blur)
-        return select(self.exists, split.solution * lengths * jnp.where(lost, jnp.nan, 1), zeros)
+        split = self.inverse.split(target * scales, 1)
+        lost = self.tilts & _is_outside(target, scales, split, self.blur)
+        return select(self.exists, split.solution * scales * jnp.where(lost, jnp.nan, 1), zeros)
 
 
-def _idle(vector: Vector, lengths: Vector) -> Vector:
-    return masked(vector, lengths.map(lambda length: length == 0))
+def _idle(vector: Vector, scales: Vector) -> Vector:
+    return masked(vector, scales.map(lambda scale: scale == 0))
 
 
-def _is_outside(target: Vector, lengths: Vector, split: Split, blur: Array) -> Array:
+def _is_outside(target: Vector, scales: Vector, split: Split, blur: Array) -> Array:
     """Whether the flat directions' response would dwarf that of the others."""
     beyond = safe_norm(split.rest) > _CLEAR * blur * safe_norm(split.solution)
-    return beyond | (_idle(target, lengths).max_abs() > 0)
+    return beyond | (_idle(target, scales).max_abs() > 0)
 
 
 def _sizes(vector: Vector) -> Vector:
@@ -77,18 +77,18 @@ def _slope(system: System, x: Vector, grad: Vector) -> Vector:
 
 def _rises(system: System, inverse: Inverse, flat: Vector, size: Array, blur: Array) -> Array:
     """Whether a slope appears along a flat direction, as it does at the minimum of `x**4`."""
-    lengths, norm = inverse.lengths, safe_norm(flat)
-    walk = flat * lengths * jnp.where(norm > 0, _WALK * size / norm, 0)
-    walk = system.along(walk + _idle(_NUDGE * _sizes(system.x), lengths))
+    scales, norm = inverse.scales, safe_norm(flat)
+    walk = flat * scales * jnp.where(norm > 0, _WALK * size / norm, 0)
+    walk = system.along(walk + _idle(_NUDGE * _sizes(system.x), scales))
 
     def descend(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
         x = system.feasible.nearest(carry[0])
         slope = _slope(system, x, system.problem.gradient(x))
-        split = inverse.split(slope * lengths, _CLEAR)
+        split = inverse.split(slope * scales, _CLEAR)
         # Where a valley curves, the slope up its side leaks into its old direction.
-        excuse = safe_norm(slope * lengths - split.rest) + _CLEAR * blur * size
-        rises = (safe_norm(split.rest) > excuse) | (_idle(slope, lengths).max_abs() > 0)
-        return x - system.along(split.solution * lengths), rises, carry[2] + 1
+        excuse = safe_norm(slope * scales - split.rest) + _CLEAR * blur * size
+        rises = (safe_norm(split.rest) > excuse) | (_idle(slope, scales).max_abs() > 0)
+        return x - system.along(split.solution * scales), rises, carry[2] + 1
 
     first = system.x + walk, jnp.array(False), jnp.int32(0)
     passes = jnp.where(walk.max_abs() > 0, 1 + _RETURNS, 0)
@@ -103,37 +103,37 @@ def _after(system: System, move: Vector) -> System:
 def prepare(system: System, hessian: Matvec, value: Array, like: Changes) -> Solver:
     """Inverts the system, and tests it for changes `like` these. `value` is that of `f`."""
     problem, x, matvec = system.problem, system.x, system.matrix(hessian)
-    inverse = invert(matvec, x, problem.product_eps, system.face.length)
-    lengths, exact = inverse.lengths, problem.has_hessian
-    moving = lengths.map(lambda length: length != 0)
+    inverse = invert(matvec, x, problem.product_eps, system.face.common_scale)
+    scales, exact = inverse.scales, problem.has_hessian
+    moving = scales.map(lambda scale: scale != 0)
 
     # A solve for a random vector leaves a direction that is flat or bends down, if there is one.
     pushed = _random_target(system, like) if exact else x.zeros_like()
-    slope = _slope(system, x, system.grad) * lengths
-    targets = masked(scattered(x, 2), moving), pushed * lengths, slope
+    slope = _slope(system, x, system.grad) * scales
+    targets = masked(scattered(x, 2), moving), pushed * scales, slope
     stacked = jax.tree.map(lambda *blocks: jnp.stack(blocks), *targets)
     splits = jax.vmap(lambda target: inverse.split(target, _CLEAR))(stacked)
     random, response, newton = (jax.tree.map(lambda a, i=i: a[i], splits) for i in range(3))
 
     def curvature(matvec: Matvec) -> Array:
-        squared, flat = random.rest @ random.rest, random.rest * lengths
+        squared, flat = random.rest @ random.rest, random.rest * scales
         return jnp.where(squared > 0, (flat @ matvec(flat)) / squared, 0)
 
     bend = curvature(matvec)
     blur = random.flat + jnp.maximum(-bend, 0)
-    size = jnp.hypot(safe_norm(masked(x / lengths, moving)), jnp.sqrt(jnp.abs(value)))
+    size = jnp.hypot(safe_norm(masked(x / scales, moving)), jnp.sqrt(jnp.abs(value)))
     saddle, drifts, tilts = bend < -_CLEAR * random.flat, jnp.array(False), jnp.array(True)
     # Differences would make these tests dear to compile, and too noisy to believe.
     if exact:
-        there = _after(system, -newton.solution * lengths)
+        there = _after(system, -newton.solution * scales)
         matvec = there.matrix(hessian_times(problem, there.x))
         # Just beside a curved valley's floor, `f` bends down a little.
         saddle &= curvature(matvec) < bend / 2
-        move = response.solution * lengths
+        move = response.solution * scales
         error = move @ (matvec(move) - _random_target(there, like))
         negligible = _CLEAR**2 * (newton.solution @ slope) + problem.eps * size**2
         drifts = ~(jnp.abs(error) <= _DRIFT * (move @ pushed) + negligible)
-        tilts = _is_outside(pushed, lengths, response, blur)
+        tilts = _is_outside(pushed, scales, response, blur)
     solved = jnp.isfinite(random.solution.max_abs())
     faults = saddle, drifts, ~solved, _rises(system, inverse, random.rest, size, blur)
     return Solver(inverse, blur, tilts, ~functools.reduce(jnp.logical_or, faults))

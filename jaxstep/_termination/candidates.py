@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import DENSE_LIMIT, Vector, masked
+from jaxstep._core.vector import DENSE_LIMIT, Vector, masked, select
 from jaxstep._problem.scaling import Curvature
 
 from .margins import SHORT
@@ -36,9 +36,13 @@ def along_weakest(
 
 
 def off_plateau(
-    x: Vector, grad: Vector, origin: Vector, curvature: Curvature, tolerance: Array
-) -> tuple[Vector, Vector]:
-    """The moves to the start and to 0, of just the variables that have no effect over them."""
+    x: Vector, grad: Vector, origin: Vector, curvature: Curvature, tolerance: Array, leapt: Array
+) -> tuple[Vector, Vector, Array]:
+    """The moves to the start and to 0, of just the variables that have no effect over them.
+
+    A run that has `leapt` down from a huge value may have thrown some far on to a plateau. Only
+    those then go to 0, and the third result says that there are any.
+    """
     # Among many variables, each has only a small part in `f`.
     tolerance *= min(1, DENSE_LIMIT / x.size)
 
@@ -48,6 +52,9 @@ def off_plateau(
         counts = move.map(lambda move, least: jnp.abs(move) > SHORT * jnp.abs(least), least)
         return masked(masked(move, counts), effect.map(lambda effect: effect <= tolerance))
 
+    back = without_effect(origin - x, x)
     # A rate or a width can start on its plateau. A variable on its way to 0 is on none.
-    down = masked(-x, origin.map(lambda first: first != 0))
-    return without_effect(origin - x, x), without_effect(down, origin)
+    down = without_effect(masked(-x, origin.map(lambda first: first != 0)), origin)
+    thrown = masked(down, back.map(lambda move: leapt & (move != 0)))
+    any_thrown = thrown.max_abs() > 0
+    return back, select(any_thrown, thrown, down), any_thrown

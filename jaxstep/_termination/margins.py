@@ -20,6 +20,9 @@ SHORT = 1e-2
 # On the way to a minimum of 0, Newton's step promises from half to all of the value, at any smooth
 # power. These shares leave a margin.
 _TOWARDS_ZERO = (0.25, 2.0)
+# At a quartic minimum a negligible decrease leaves the root of its share to go. A variable has
+# settled at this part of that.
+_STILL = 0.1
 # If the last digits of `x` cost more than this share of `f`, the least value is in doubt by some
 # percent. The cost is a bound: what rounding typically does is about twenty times less.
 _COARSEST = 0.1
@@ -85,6 +88,15 @@ def is_towards_zero(value: Array, decrease: Array) -> Array:
 def negligible(domain: Domain, point: Point, curvature: Curvature, journey: Journey) -> Array:
     """The decrease that is not worth having on the way to a minimum of 0."""
     return curvature.cost(negligible_share(domain.eps) * (point.x - journey.origin))
+
+
+def moves_only_zeros(domain: Domain, x: Vector, origin: Vector, step: Vector) -> Array:
+    """Whether a step all but leaves alone each variable that is not on its way to 0."""
+
+    def share(x: Array, first: Array, step: Array) -> Array:
+        return jnp.where((jnp.abs(x) > SHORT * jnp.abs(first)) & (first != 0), step / x, 0)
+
+    return x.map(share, origin, step).max_abs() <= _STILL * negligible_share(domain.eps) ** 0.5
 
 
 def is_too_coarse(domain: Domain, point: Point, curvature: Curvature, decrease: Array) -> Array:

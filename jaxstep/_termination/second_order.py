@@ -58,7 +58,7 @@ class Check(NamedTuple):
     @classmethod
     def blank(cls, domain: Domain, x: Vector) -> "Check":
         zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
-        expected = Expectation(Margins(zero, zero, zero), zero, zero)
+        expected = Expectation(Margins(zero, zero, zero), zero, zero, no)
         cut = Cut(x.zeros_like(), zero)
         cuts = (cut, cut) if is_dense(x) and not domain.feasible.is_projected else None
         return cls(expected, Findings.before(zero, ~no), none, none, none, none, no, none, cuts)
@@ -117,15 +117,21 @@ def prepare(
     short = margins.short_multiple(x, journey.origin, curvature.scales, prediction.step)
     towards_zero = margins.is_towards_zero(point.value, decrease) & ~prediction.negative
     # One variable's long journey must not excuse a step that would take another far.
-    excused = jnp.where(newton, towards_zero & ~(short < 1), check.towards_zero)
+    towards_zero &= ~(short < 1) & margins.moves_only_zeros(
+        domain, x, journey.origin, prediction.step
+    )
+    excused = jnp.where(newton, towards_zero, check.towards_zero)
     known = margins.margins_at(domain, point, curvature, journey)
     negligible = jnp.minimum(margins.negligible(domain, point, curvature, journey), known.ceiling)
     known = known._replace(rounding=known.rounding + jnp.where(excused, negligible, 0))
 
-    direction, following = prediction.step, jnp.int32(NONE)
+    direction, following, thrown = prediction.step, jnp.int32(NONE), jnp.array(False)
     if certifies and not domain.feasible.is_projected:
         grad = domain.feasible.reduced(x, point.grad)
-        back, down = candidates.off_plateau(x, grad, journey.origin, curvature, known.tolerance)
+        leapt = domain.eps * journey.start_value > jnp.abs(point.value)
+        back, down, thrown = candidates.off_plateau(
+            x, grad, journey.origin, curvature, known.tolerance, leapt
+        )
         weakest = candidates.along_weakest(prediction, curvature, known.tolerance, domain.eps)
         others = {TO_ZERO: down, TO_START: back, CURVATURE: weakest}
         for other, move in others.items():
@@ -140,7 +146,7 @@ def prepare(
     coarse &= prediction.doubt == Status.RUNNING.value
     ill_conditioned = Status.ILL_CONDITIONED.value
     prepared = check._replace(
-        expected=Expectation(known, decrease, short),
+        expected=Expectation(known, decrease, short, thrown & (candidate == TO_ZERO)),
         findings=Findings.before(first, ~moves | (candidate >= NONE)),
         following=following,
         if_unsettled=jnp.where(prediction.ill_conditioned, ill_conditioned, Status.STALLED.value),

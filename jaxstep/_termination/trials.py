@@ -27,7 +27,8 @@ _GROWTH, _GENTLEST_CUT, _SHARPEST_CUT = 4, 0.25, 0.01
 _MOST_TRIALS = 30
 # They go on until they promise this share of the rounding, so that the last few show only noise.
 _FAINTEST = 1e-2
-# The gradient is wrong if `f` rises against a steep slope at this many lengths of step.
+# The gradient is wrong if `f` rises against a steep slope at this many lengths of step, and
+# is lower at none.
 CONTRADICTIONS = 3
 
 
@@ -37,6 +38,7 @@ class Expectation(NamedTuple):
     margins: Margins
     decrease: Array  # That Newton's step promises.
     short: Array  # Multiples of the direction up to this cannot cross a hump.
+    takes_level: Array  # Whether the whole of it is to be taken, unless `f` is higher there.
 
     def is_settled(self, measured: Array) -> Array:
         """Whether the decrease still to be had is negligible, or lost in rounding."""
@@ -96,6 +98,7 @@ def judge_trial(
 
     falls, rose = finite & (change < -blur), finite & (change > blur)
     lower = falls & (~newton | (change <= _SUFFICIENT_FALL * by_first))
+    lower |= expected.takes_level & (step == 1) & finite & ~rose
     level, steep = finite & ~rose & ~falls, by_last < _STILL_STEEP * by_first
     # A slope that has died away may belong to a plateau, beyond a rise that the trial leapt.
     contradicts = newton & rose & (change > clear) & (by_first < 0) & steep
@@ -103,11 +106,7 @@ def judge_trial(
     blocked = so_far.blocked | (newton & ~finite & (step <= 1))
 
     outward = level & (step >= 1) & steep
-    inward = (
-        (blocked | ~expected.is_settled(measured))
-        & (contradictions < CONTRADICTIONS)
-        & ~(jnp.abs(by_first) <= _FAINTEST * blur)
-    )
+    inward = (blocked | ~expected.is_settled(measured)) & ~(jnp.abs(by_first) <= _FAINTEST * blur)
     cut = jnp.fmin(jnp.fmax(by_first / (2 * (by_first - change)), _SHARPEST_CUT), _GENTLEST_CUT)
     inner = jnp.minimum(step, 1) * jnp.where(finite, cut, _GENTLEST_CUT**2)
     following = jnp.where(outward, _GROWTH * step, inner)

@@ -5,7 +5,6 @@ when the call is lowered, so the primitive keeps a way to fall back on XLA.
 """
 
 import dataclasses
-import functools
 import itertools
 import re
 from collections.abc import Callable, Sequence
@@ -14,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir, partial_eval
 
@@ -174,24 +172,3 @@ _call.def_abstract_eval(_out_avals)
 batching.primitive_batchers[_call] = _add_axis
 partial_eval.dce_rules[_call] = _drop_unused
 mlir.register_lowering(_call, _lower)
-
-
-def compiled(name: str, function: Callable[..., Any], obstacle: str | None) -> Callable[..., Any]:
-    """A plain function of arrays, natively where it can be. Its derivatives are left to XLA."""
-    machine = Machine(lambda _: (jnp.int32(0), None), [], lambda inputs, _: function(*inputs))
-    work = Work(name, machine, lambda inputs: function(*inputs))
-    call = jax.custom_jvp(lambda *inputs: run(work, inputs, obstacle))
-
-    @functools.partial(call.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> Any:
-        leaves, structure = jax.tree.flatten(primals)
-        pairs = enumerate(jax.tree.leaves(tangents))
-        moved = {k: tangent for k, tangent in pairs if not isinstance(tangent, SymbolicZero)}
-
-        def of_moved(some: dict[int, Any]) -> Any:
-            merged = [some.get(k, leaf) for k, leaf in enumerate(leaves)]
-            return function(*jax.tree.unflatten(structure, merged))
-
-        return jax.jvp(of_moved, ({k: leaves[k] for k in moved},), (moved,))
-
-    return call

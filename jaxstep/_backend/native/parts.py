@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from jaxstep._backend.native.call import Work, run
+from jaxstep._backend.native.call import Work, obstacle_in_context, run
 from jaxstep._backend.native.graph import Graph
 from jaxstep._backend.native.machine import Machine
 from jaxstep._core.abilities import equations
@@ -30,6 +31,7 @@ class _Splitter:
     def __init__(self) -> None:
         self._graph = Graph()
         self._accepted: dict[int, bool] = {}
+        self._split: dict[int, Any] = {}  # So that each call of `f` shares its kernels.
 
     def _accepts(self, equation: Any) -> bool:
         if id(equation) not in self._accepted:
@@ -48,11 +50,15 @@ class _Splitter:
             return tuple(map(self.split, part))
         if not isinstance(part, Jaxpr | ClosedJaxpr):
             return part
-        if not isinstance(part, Jaxpr):
-            return part.replace(jaxpr=self.split(part.jaxpr))
-        groups = [
-            (flag, list(group)) for flag, group in itertools.groupby(part.eqns, self._accepts)
-        ]
+        if id(part) not in self._split:
+            if isinstance(part, Jaxpr):
+                self._split[id(part)] = self._split_equations(part)
+            else:
+                self._split[id(part)] = part.replace(jaxpr=self.split(part.jaxpr))
+        return self._split[id(part)]
+
+    def _split_equations(self, part: Any) -> Any:
+        groups = [(flag, [*some]) for flag, some in itertools.groupby(part.eqns, self._accepts)]
         read, backwards = {id(atom) for atom in part.outvars}, []
         for accepted, group in reversed(groups):
             if not accepted:
@@ -97,7 +103,32 @@ def _as_native_call(group: Sequence[Any], read: set[int]) -> list[Any]:
 
 def in_parts(function: Callable[..., Any], *inputs: Any) -> Any:
     """Calls the function, with native code for as much of it as is worthwhile."""
+    if obstacle_in_context(inputs):
+        return function(*inputs)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     jaxpr = _Splitter().split(closed.jaxpr)
     outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def compiled(name: str, function: Callable[..., Any], obstacle: str | None) -> Callable[..., Any]:
+    """A plain function of arrays, natively where it can be. Its derivatives are left to XLA."""
+    machine = Machine(lambda _: (jnp.int32(0), None), [], lambda inputs, _: function(*inputs))
+    work = Work(
+        name, machine, lambda inputs: function(*inputs) if obstacle else in_parts(function, *inputs)
+    )
+    call = jax.custom_jvp(lambda *inputs: run(work, inputs, obstacle))
+
+    @functools.partial(call.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        leaves, structure = jax.tree.flatten(primals)
+        pairs = enumerate(jax.tree.leaves(tangents))
+        moved = {k: tangent for k, tangent in pairs if not isinstance(tangent, SymbolicZero)}
+
+        def of_moved(some: dict[int, Any]) -> Any:
+            merged = [some.get(k, leaf) for k, leaf in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
+
+        return jax.jvp(of_moved, ({k: leaves[k] for k in moved},), (moved,))
+
+    return call
