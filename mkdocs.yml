@@ -23,6 +23,7 @@ nav:
       - From other libraries: migrating.md
   - Methods:
       - The default method: default.md
+      - When a run ends: termination.md
       - Choosing a method: methods.md
       - Newton and preconditioners: newton.md
       - Writing a rule: rules.md

@@ -3,6 +3,7 @@
 Each problem is given to `solve`, as a sum of squares, and to `least_squares`, with default options.
 The judge works in float64 on the same float32 data, in a well-conditioned basis. A success is false
 if its sum of squares is over 10% above the least, and a run is close if it is within 1%.
+Beyond 200 variables a run gets fewer iterations, so that the hopeless ones end in minutes.
 """
 
 import argparse
@@ -147,10 +148,13 @@ def _fitter(model: Model, entry: str) -> Callable[..., Any]:
         def residuals(p: Any) -> Any:
             return model(p, inputs, jnp) - data
 
+        budget = 10_000 if start.size <= 200 else 100_000 // start.size
         if entry == "solve":
-            result = jaxstep.solve(lambda p: jnp.sum(residuals(p) ** 2), start)
+            result = jaxstep.solve(
+                lambda p: jnp.sum(residuals(p) ** 2), start, max_iterations=budget
+            )
         else:
-            result = jaxstep.least_squares(residuals, start)
+            result = jaxstep.least_squares(residuals, start, max_iterations=budget)
         return result.x, result.status, result.success
 
     return jax.jit(fit)

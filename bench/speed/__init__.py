@@ -38,6 +38,7 @@ HEADLINE = {
     "large": singles.large,
 }
 ROWS = HEADLINE | {
+    "first_heavy": first_answer.heavy,
     "bounded": bounded.small_and_large,
     "least_squares": least_squares.small_and_banded,
     "crossover": singles.crossover,

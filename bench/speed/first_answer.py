@@ -1,6 +1,7 @@
 """From the call to the first answer, in a new process, in float32 and with default options."""
 
 import functools
+import itertools
 import subprocess
 import sys
 import time
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 from jax import Array
 from jax.scipy import stats
 
@@ -112,6 +114,85 @@ def _call(task: _Task, solver: str) -> Callable[[], Any]:
     return lambda: optimistix.least_squares(residuals, marquardt, x0, (t, y), throw=False).value
 
 
+def _ode_call(entry: str, solver: str) -> Callable[[], Any]:
+    """Lotka and Volterra's equations, fitted through diffrax's adaptive steps."""
+    import diffrax
+    import optimistix
+
+    def rates(t: Any, y: Any, p: Any) -> Any:
+        return [(p[0] - p[1] * y[1]) * y[0], (p[2] * y[0] - p[3]) * y[1]]
+
+    t, true = np.linspace(0, 5, 25, dtype="float32"), [1.1, 0.6, 0.4, 0.9]
+    data = scipy.integrate.odeint(lambda y, t: rates(t, y, true), [2, 1], t)
+    data = np.float32(data + np.random.default_rng(0).normal(0, 0.03, data.shape))
+    adjoint = diffrax.RecursiveCheckpointAdjoint() if entry == "solve" else diffrax.ForwardMode()
+
+    def residuals(p: Array, _: Any = None) -> Array:
+        options: Any = {"saveat": diffrax.SaveAt(ts=t), "adjoint": adjoint, "throw": False}
+        options["stepsize_controller"] = diffrax.PIDController(1e-5, 1e-6)
+        term, first = diffrax.ODETerm(lambda *at: jnp.stack(rates(*at))), jnp.array([2.0, 1.0])
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 5, 0.1, first, p, **options).ys - data
+
+    def f(p: Array, _: Any = None) -> Array:
+        return jnp.sum(residuals(p) ** 2)
+
+    x0, tolerances = np.float32([1, 0.5, 0.5, 1]), (_PEER_TOLERANCE, _PEER_TOLERANCE)
+    if solver == OURS:
+        fit: Any = jaxstep.solve if entry == "solve" else jaxstep.least_squares
+        return lambda: fit(f if entry == "solve" else residuals, x0).x
+    method: Any = (optimistix.BFGS if entry == "solve" else optimistix.LevenbergMarquardt)(
+        *tolerances
+    )
+    return lambda: optimistix.least_squares(residuals, method, x0, throw=False).value
+
+
+def _network_call(layers: int, width: int, solver: str) -> Callable[[], Any]:
+    """A hundred iterations on a perceptron, with two leaves for each layer."""
+    import optax
+
+    rng, sizes = np.random.default_rng(0), [4, *[width] * (layers - 1), 1]
+    inputs = rng.standard_normal((128, 4), "float32")
+    shapes = itertools.pairwise(sizes)
+    x0 = [(np.float32(rng.normal(0, a**-0.5, (a, b))), np.zeros(b, "float32")) for a, b in shapes]
+
+    def f(x: Any) -> Array:
+        hidden = functools.reduce(
+            lambda h, layer: jnp.tanh(h @ layer[0] + layer[1]), x[:-1], inputs
+        )
+        return jnp.mean(((hidden @ x[-1][0] + x[-1][1])[:, 0] - np.sin(inputs.sum(axis=1))) ** 2)
+
+    if solver == OURS:
+        return lambda: jaxstep.solve(f, x0, max_iterations=100).x[0][0]
+    lbfgs, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(f)
+
+    def step(_: Any, carry: Any) -> Any:
+        x, state = carry
+        value, grad = value_and_grad(x, state=state)
+        updates, state = lbfgs.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        return optax.apply_updates(x, updates), state
+
+    return lambda: jax.jit(lambda x: jax.lax.fori_loop(0, 100, step, (x, lbfgs.init(x))))(x0)[0][0][
+        0
+    ]
+
+
+# For each problem, its peer, and the call for a solver.
+_SMALL: dict[str, tuple[str, Callable[[str], Any]]] = {
+    name: ("optimistix" if task.is_fit else "optax", functools.partial(_call, task))
+    for name, task in _TASKS.items()
+}
+_HEAVY: dict[str, tuple[str, Callable[[str], Any]]] = {
+    **{
+        f"diffrax, {entry}": ("optimistix", functools.partial(_ode_call, entry))
+        for entry in ("least_squares", "solve")
+    },
+    **{
+        f"{layers} layers of {width}": ("optax", functools.partial(_network_call, layers, width))
+        for layers, width in ((6, 64), (12, 16))
+    },
+}
+
+
 def _in_a_new_process(name: str, solver: str) -> float:
     command = [
         sys.executable,
@@ -122,7 +203,7 @@ def _in_a_new_process(name: str, solver: str) -> float:
 
 
 def time_here(name: str, solver: str) -> None:
-    call = _call(_TASKS[name], solver)
+    call = (_SMALL | _HEAVY)[name][1](solver)
     jnp.zeros(1).block_until_ready()  # Starting the backend is no solver's cost.
     began = time.perf_counter()
     solution = np.asarray(call())
@@ -130,12 +211,19 @@ def time_here(name: str, solver: str) -> None:
     assert np.isfinite(solution).all()
 
 
-def new_process(settings: Settings) -> Ratios:
+def _races(title: str, problems: dict[str, Any], settings: Settings) -> Ratios:
     def race(name: str) -> dict[str, Entry]:
-        peer = "optimistix" if _TASKS[name].is_fit else "optax"
-        solvers = [OURS, *settings.among({peer: None})]
+        solvers = [OURS, *settings.among({problems[name][0]: None})]
         return {each: Entry(functools.partial(_in_a_new_process, name, each)) for each in solvers}
 
-    names = [name for name in _TASKS if settings.only in name]
+    names = [name for name in problems if settings.only in name]
     races = ((name, race(name)) for name in (names[:1] if settings.smoke else names))
-    return compare("First answer", "Imports are not timed, and there is no cache.", races)
+    return compare(title, "Imports are not timed, and there is no cache.", races)
+
+
+def new_process(settings: Settings) -> Ratios:
+    return _races("First answer", _SMALL, settings)
+
+
+def heavy(settings: Settings) -> Ratios:
+    return _races("First answer with a long f", _HEAVY, settings)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxstep._core.control import is_traced
-from jaxstep._core.layout import Layout, is_numeric
+from jaxstep._core.layout import Layout, as_start, is_numeric
+from jaxstep._core.prefix import check_broadcast, match_prefix
 from jaxstep._method import Method
 from jaxstep._problem.feasible import Box
 from jaxstep.methods._registry import resolve
@@ -20,64 +21,29 @@ _LARGE_LEAF = 1024
 _NO_BOUND = {"lower": -math.inf, "upper": math.inf}
 
 
-def _as_start(x0: Any) -> Any:
-    """A list of Python numbers is one vector."""
-    numbers = int | float | complex | np.number
-    is_vector = type(x0) is list and x0 and all(isinstance(item, numbers) for item in x0)
-    return np.asarray(x0) if is_vector else x0
-
-
-def _children(node: Any) -> tuple[dict[str, Any], bool]:
-    """A node's children by their keys, and whether it is a leaf instead."""
-    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
-    children = {jax.tree_util.keystr(path): child for path, child in pairs}
-    return children, "" in children
-
-
-def _as_array(name: str, path: str, bound: Any) -> Any:
+def _as_array(name: str, label: str, bound: Any) -> Any:
     """A number or an array, from those or from nested lists in which `None` is no bound."""
     if type(bound) in (list, tuple):
-        items = [_NO_BOUND[name] if b is None else _as_array(name, path, b) for b in bound]
+        items = [_NO_BOUND[name] if b is None else _as_array(name, label, b) for b in bound]
         return jnp.asarray(items) if any(map(is_traced, items)) else np.asarray(items, float)
     if not is_numeric(bound) and hasattr(bound, "__array__"):
         bound = np.asarray(bound)
     if not is_numeric(bound) or jnp.iscomplexobj(bound):
-        raise TypeError(f"`{name}{path}` must be a real number, an array or None, not {bound!r}.")
+        raise TypeError(f"`{label}` must be a real number, an array or None, not {bound!r}.")
     return float(bound) if isinstance(bound, int) else bound
 
 
-def _check_shape(label: str, bound: Any, shape: tuple[int, ...]) -> None:
-    given = jnp.shape(bound)
-    pairs = zip(reversed(given), reversed(shape), strict=False)
-    if len(given) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
-        raise ValueError(
-            f"{label} has shape {given}, which does not broadcast to its variable's {shape}."
+def _bound_on(name: str, label: str, bound: Any, leaf: Any) -> Any:
+    if bound is None or not is_numeric(leaf):
+        return None
+    bound = _as_array(name, label, bound)
+    if jnp.iscomplexobj(leaf):
+        raise TypeError(
+            f"`{label}` bounds a complex variable, which has no order. Split it into real parts, "
+            "or use `project`."
         )
-
-
-def _match(name: str, path: str, bound: Any, node: Any) -> Iterator[Any]:
-    children, is_leaf = _children(node)
-    if bound is None or (is_leaf and not is_numeric(node)) or not jax.tree.leaves(node):
-        yield from (None for _ in jax.tree.leaves(node))
-    elif is_leaf:
-        bound = _as_array(name, path, bound)
-        if jnp.iscomplexobj(node):
-            raise TypeError(
-                f"`{name}{path}` bounds a complex variable, which has no order. Split it into "
-                "real parts, or use `project`."
-            )
-        _check_shape(f"`{name}{path}`", bound, jnp.shape(node))
-        yield bound
-    else:
-        parts, covers_all = _children(bound)
-        if not covers_all and parts.keys() != children.keys():
-            raise ValueError(
-                f"`{name}{path}` must be a number, None, or have the entries of the variables "
-                f"there: {', '.join(children)}. It has {', '.join(parts) or 'none'}. Write None "
-                "for an entry that has no bound."
-            )
-        for key, child in children.items():
-            yield from _match(name, path + key, bound if covers_all else parts[key], child)
+    check_broadcast(label, jnp.shape(bound), jnp.shape(leaf))
+    return bound
 
 
 def bound_leaves(name: str, bound: Any, x0: Any) -> list[Any] | None:
@@ -85,13 +51,15 @@ def bound_leaves(name: str, bound: Any, x0: Any) -> list[Any] | None:
 
     `bound` is a prefix of `x0`. A leaf with no bound, or that is not a number, gets `None`.
     """
-    leaves = list(_match(name, "", bound, _as_start(x0)))
+    leaves = [
+        _bound_on(name, *each) for each in match_prefix(name, bound, as_start(x0), "a number, None")
+    ]
     return None if all(leaf is None for leaf in leaves) else leaves
 
 
 def check_bounds(lower: Any, upper: Any, x0: Any) -> None:
     """Refuses bounds that leave no room. Traced ones give `Status.INVALID_BOUNDS` instead."""
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(_as_start(x0))]
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(as_start(x0))]
 
     def known(name: str, bound: Any) -> Iterator[np.ndarray]:
         for leaf in bound_leaves(name, bound, x0) or [None] * len(paths):
@@ -150,13 +118,13 @@ def make_box(layout: Layout, lower: Sequence[Any] | None, upper: Sequence[Any] |
             if inner_low is not low or inner_high is not high:
                 room = inner_low <= inner_high
                 low, high = jnp.where(room, inner_low, low), jnp.where(room, inner_high, high)
-        lows.append(_shaped("`lower`", low, shape, layout))
-        highs.append(_shaped("`upper`", high, shape, layout))
+        lows.append(_shaped("lower", low, shape, layout))
+        highs.append(_shaped("upper", high, shape, layout))
     return Box(lower=layout.pack(lows), upper=layout.pack(highs))
 
 
 def _shaped(label: str, bound: Any, shape: tuple[int, ...], layout: Layout) -> Array:
-    _check_shape(label, bound, shape)
+    check_broadcast(label, jnp.shape(bound), shape)
     if math.prod(shape) < max(_LARGE_LEAF, layout.packed_size):
         return jnp.broadcast_to(bound, shape)
     return jnp.reshape(bound, (1,) * (len(shape) - bound.ndim) + bound.shape)

@@ -73,8 +73,8 @@ class _SmoothingNewton(Direction):
 
         jacobian, rows = jax.jacrev(equations, has_aux=True)(flat)
         most = _SHRINK * jnp.sqrt(2 * iterate.value)
-        aim = jnp.clip(rows[-1], -most, most)
-        return unflatten(jnp.linalg.solve(jacobian, -rows.at[-1].add(-aim)))
+        target = jnp.clip(rows[-1], -most, most)
+        return unflatten(jnp.linalg.solve(jacobian, -rows.at[-1].add(-target)))
 
 
 class _Unscaled(Direction):

@@ -83,7 +83,7 @@ def uncertainty(
     """The covariance and standard errors of estimates that minimise a negative log-likelihood.
 
     The covariance is the inverse of the Hessian at `x`. A variable that the data leave undetermined
-    has an infinite error, and a frozen one has none. Where `f` bends down, `x` is no minimum and
+    has an infinite error, and a frozen one has none. At a negative curvature `x` is no minimum and
     the errors are NaN. It works under `jit` and `vmap`.
 
     Examples:

@@ -125,7 +125,7 @@ def _from_format_1(saved: dict[str, Any], like: State) -> dict[str, Any]:
     """The fields of a stepper's state, each found by its name wherever the run now keeps it."""
     run = _fields(saved["run"])
     known = run | _fields(run["monitor"])
-    # Format 1 left the verdict on a stall to `Stepper.result`. Now the next step gives it.
+    # Format 1 left the check of a stall to `Stepper.result`. Now the next step makes it.
     stalled = jnp.asarray(run["status"]) == Status.STALLED.value
     known |= {
         "status": jnp.where(stalled, Status.RUNNING.value, run["status"]),

@@ -7,7 +7,7 @@ One call takes three forms on its way in:
     Task       jaxprs and arrays, which is all that a driver sees     inside the loop
 
 `start` takes `x0` apart and puts results together again. `programs` keeps what has been compiled,
-under a `fingerprint` of the caller's objects. `trace` makes an `Problem` of `f`, with `effects`
-to refuse or mend what a loop would change, `gradients` to differentiate it, and `sharding` to hide
-meshes from the drivers.
+under a `fingerprint` of the caller's objects. `trace` makes a `Problem` of `f`, with `effects`
+to refuse or mend what a loop would change, and `sharding` to hide
+meshes from the drivers. `native` is the compiler for CPUs.
 """

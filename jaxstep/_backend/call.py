@@ -111,8 +111,8 @@ def _flatten(weak: tuple[Any, ...], static: _Static, data: _Data) -> FlatCall:
     others, args = static.arguments.fill(data.arguments)
     given = Functions(*(b if a is None else a for a, b in zip(weak, others, strict=True)))
     # A Python number is weakly typed, and a variable must keep its type from step to step.
-    firm = [jnp.asarray(leaf, leaf.dtype) for leaf in data.start.variables]
-    start = dataclasses.replace(data.start, variables=firm)
+    typed = [jnp.asarray(leaf, leaf.dtype) for leaf in data.start.variables]
+    start = dataclasses.replace(data.start, variables=typed)
 
     def f(x: Leaves) -> Any:
         return given.f(start.point(x), *args)
@@ -130,7 +130,7 @@ def _flatten(weak: tuple[Any, ...], static: _Static, data: _Data) -> FlatCall:
 
     return FlatCall(
         f,
-        start.without_frozen(firm),
+        start.without_frozen(typed),
         data.method,
         data.limits,
         static.options,

@@ -18,6 +18,7 @@ from jaxstep._core.layout import (
     layer_settings,
     split_variables,
 )
+from jaxstep._core.prefix import check_broadcast, match_prefix
 from jaxstep._core.result import Result
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -110,53 +111,17 @@ class Start:
         )
 
 
-def _as_mask(path: str, flag: Any, shape: tuple[int, ...]) -> Any:
+def _as_mask(label: str, flag: Any, leaf: Any, batch_axes: int) -> Any:
     """`True` or `False` for a whole leaf, or else a boolean array."""
+    if flag is None or not is_numeric(leaf):
+        return False
     mask = flag if isinstance(flag, jax.core.Tracer) else np.asarray(flag)
     if mask.dtype != bool:
-        raise TypeError(f"`frozen{path}` must be a boolean or an array of them, not {flag!r}.")
-    pairs = zip(reversed(mask.shape), reversed(shape), strict=False)
-    if mask.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
-        raise ValueError(
-            f"`frozen{path}` has shape {mask.shape}, which does not broadcast to its variable's "
-            f"{shape}."
-        )
+        raise TypeError(f"`{label}` must be a boolean or an array of them, not {flag!r}.")
+    check_broadcast(label, mask.shape, np.shape(leaf)[batch_axes:])
     if isinstance(mask, np.ndarray) and mask.all() == mask.any():
         return bool(mask.any())
     return mask
-
-
-def _masks(frozen: Any, x0: Any, batch_axes: int) -> list[Any]:
-    """What `frozen`, a prefix of `x0`, says of each leaf."""
-    masks: list[Any] = []
-
-    def is_leaf(node: Any) -> bool:
-        return node is None or jax.tree_util.all_leaves([node])
-
-    def match(path: str, flag: Any, node: Any) -> None:
-        if node is None:
-            return
-        if is_leaf(flag) or is_leaf(node):
-            for leaf in jax.tree.leaves(node):
-                applies = flag is not None and is_numeric(leaf)
-                masks.append(applies and _as_mask(path, flag, np.shape(leaf)[batch_axes:]))
-            return
-        flags, children = _children(flag), _children(node)
-        if flags.keys() != children.keys():
-            raise ValueError(
-                f"`frozen{path}` must be a boolean, or have the entries of the variables there: "
-                f"{', '.join(children)}. It has {', '.join(flags) or 'none'}."
-            )
-        for key, child in children.items():
-            match(path + key, flags[key], child)
-
-    match("", frozen, x0)
-    return masks
-
-
-def _children(node: Any) -> dict[str, Any]:
-    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
-    return {jax.tree_util.keystr(path): child for path, child in pairs}
 
 
 def split_start(x0: Any, frozen: Any = None, name: str = "x0", batch_axes: int = 0) -> Start:
@@ -167,7 +132,9 @@ def split_start(x0: Any, frozen: Any = None, name: str = "x0", batch_axes: int =
 
     x0 = as_start(x0)
     leaves, structure = jax.tree.flatten(x0)
-    masks = _masks(frozen, x0, batch_axes)
+    masks = [
+        _as_mask(*each, batch_axes) for each in match_prefix("frozen", frozen, x0, "a boolean")
+    ]
     # A Python integer is a setting, frozen or not, so it is never traced.
     pairs = zip(leaves, layer_settings(leaves, structure), strict=True)
     traced = [is_numeric(x) and not isinstance(x, int) and not setting for x, setting in pairs]

@@ -67,13 +67,13 @@ def whole_matrix(matvec: Matvec, like: Vector, basis: Array | None = None) -> Ar
     return _map_rows(jax.vmap(column), padded).reshape(-1, like.size)[: like.size]
 
 
-def row_sizes(matvec: Matvec, scales: Vector, draw: Any, probes: int) -> Vector:
+def row_sizes(matvec: Matvec, scales: Vector, draw: Any, samples: int) -> Vector:
     """About the norm of each row of `D H D`, for the diagonal `D` of `scales`.
 
     Each whole number `draw` takes another set of random vectors.
     """
 
     def add(number: Array, sizes: Vector) -> Vector:
-        return sizes + matvec(scales * scattered(scales, draw * probes + number)).map(jnp.abs)
+        return sizes + matvec(scales * scattered(scales, draw * samples + number)).map(jnp.abs)
 
-    return scales * control.fori_loop(0, probes, add, scales.zeros_like()) / probes
+    return scales * control.fori_loop(0, samples, add, scales.zeros_like()) / samples

@@ -14,12 +14,12 @@ class Loss(NamedTuple):
     Attributes:
         rho: The loss.
         slope: Its derivative, which is the weight that a residual has in the fit.
-        bend: The cost's second derivative in the residual, `slope + 2 z slope'`.
+        curvature: The cost's second derivative in the residual, `slope + 2 z slope'`.
     """
 
     rho: Callable[[Array], Array]
     slope: Callable[[Array], Array]
-    bend: Callable[[Array], Array]
+    curvature: Callable[[Array], Array]
 
 
 def _beyond_one(z: Array) -> Array:

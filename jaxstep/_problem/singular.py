@@ -145,6 +145,14 @@ def _absorbs(step: _Step) -> list[int]:
     return [step.operands[-1 if step.name == "div" else 0]] if absorbs else []
 
 
+def _overflows(value: Any) -> Any:
+    """Whether it is infinite, or so near that its tangent may be."""
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return False
+    info = jnp.finfo(jnp.result_type(value))
+    return jnp.abs(value) >= (info.max * info.eps if info.bits >= 32 else jnp.inf)
+
+
 def _held(value: Any, mask: Any) -> Any:
     return jnp.where(mask, jax.lax.stop_gradient(value), value)
 
@@ -179,7 +187,7 @@ def _evaluate(program: _Program, plan: _Plan, *inputs: Any) -> list[Any]:
         if result in plan.roots:
             held.append(flags[0] & (fixed[0] == 0))
         if result in plan.guarded:
-            held += [jnp.isinf(value) for value in (*fixed, *bind(step.equation, fixed))]
+            held += [_overflows(value) for value in (*fixed, *bind(step.equation, fixed))]
         if held:
             masks = [functools.reduce(jnp.logical_or, held)] * len(operands)
             if step.name == "div":

@@ -67,7 +67,7 @@ def _real_parts(moved: Changes) -> Iterator[Array]:
 
 @jax.custom_jvp
 def solve_differentiable(task: Task, x0: list[Array]) -> Result:
-    """`solve_compiled`, with derivatives in the objective's constants and the space."""
+    """`solve_compiled`, with derivatives in the problem's constants and its feasible set."""
     return solve_compiled(task, x0)
 
 

@@ -97,8 +97,8 @@ def find_face(feasible: FeasibleSet, x: Vector, grad: Vector, matvec: Matvec, gt
     if not feasible.is_projected:
         return Face()
     # Any step is right. This one keeps the two terms of the system, and `x` and `t g`, in balance.
-    probe, size = scattered(x, 0), safe_norm(x)
+    sample, size = scattered(x, 0), safe_norm(x)
     rate = jnp.maximum(
-        safe_norm(matvec(probe)) / probe.norm(), jnp.where(size > 0, safe_norm(grad) / size, 0)
+        safe_norm(matvec(sample)) / sample.norm(), jnp.where(size > 0, safe_norm(grad) / size, 0)
     )
     return ProjectedFace(jnp.where(rate > 0, 1 / rate, 1))

@@ -26,9 +26,9 @@ def deviation(residuals: Any, variables: Array, loss: str, scale: Array) -> Arra
     factor = 1 / jnp.sqrt(jnp.maximum(spare, 1))
     if loss != "squared":
         _, squares = scaled_squares(residuals, scale)
-        numbers, bends = numbers * ROBUST[loss].slope(squares), ROBUST[loss].bend(squares)
-        mean = jnp.mean(bends)
-        factor *= (1 + (1 - spare / numbers.size) * jnp.var(bends) / mean**2) / mean
+        numbers, curvatures = numbers * ROBUST[loss].slope(squares), ROBUST[loss].curvature(squares)
+        mean = jnp.mean(curvatures)
+        factor *= (1 + (1 - spare / numbers.size) * jnp.var(curvatures) / mean**2) / mean
     return jnp.where((spare > 0) & (factor > 0), factor * safe_norm(Vector((numbers,))), jnp.inf)
 
 
@@ -57,10 +57,10 @@ def estimate(
     """The covariance and the standard errors, unless the Jacobian is too large.
 
     Args:
-        objective: The fit's.
+        problem: The fit's.
         x: The variables' leaves.
         free: Leaves like them, in which 0 marks a number that is held.
-        output: The objective's at `x`.
+        output: The problem's at `x`.
         mode: That in which to take the Jacobian.
         size: The standard deviation of a residual, or `None` if it is known to be 1.
     """

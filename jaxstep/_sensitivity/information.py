@@ -16,6 +16,8 @@ _MARGIN = 2
 _CLEAR = 16
 # A point is taken to stand for the minimum if that is within this many standard errors.
 _NEAR = 0.1
+# Products with multiples of a vector round differently. A curvature counts if they agree on it.
+_FACTORS, _REPEATABLE = (1, 2 ** (1 / 3), 2 ** (2 / 3)), 0.02
 
 
 def _information(
@@ -37,10 +39,17 @@ def _measured_again(problem: Problem, x: Vector, free: Array, found: Spectrum) -
     Along the axes a long sum's rounding is a share of the largest curvature, and swamps the least.
     """
     moves = found.directions * found.scales[None, :]
-    matrix = contract(_information(problem, x, free, moves)[1], moves.T, 1)
+
+    def measure(factor: Array) -> Array:
+        return contract(_information(problem, x, free, factor * moves)[1], moves.T, 1) / factor
+
+    matrices = jax.lax.map(measure, jnp.asarray(_FACTORS, x.dtype))
     # The values ascend, and the weaker direction's product rounds less.
-    values, vectors = jnp.linalg.eigh(jnp.triu(matrix) + jnp.triu(matrix, 1).T)
-    return Spectrum(found.scales, values, contract(vectors.T, found.directions, 1), found.flat)
+    values, vectors = jnp.linalg.eigh(jnp.triu(matrices[0]) + jnp.triu(matrices[0], 1).T)
+    samples = jnp.diagonal(matrices, axis1=1, axis2=2)
+    repeats = jnp.ptp(samples, axis=0) <= _REPEATABLE * jnp.abs(samples[0])
+    flat = jnp.where(repeats, found.flat, jnp.maximum(found.flat, values))
+    return Spectrum(found.scales, values, contract(vectors.T, found.directions, 1), flat)
 
 
 def _errors(problem: Problem, x: Vector, free: Array, grad: Array, found: Spectrum) -> Array:
@@ -59,7 +68,7 @@ def _errors(problem: Problem, x: Vector, free: Array, grad: Array, found: Spectr
 
 
 def from_hessian(problem: Problem, x: Vector, free: Array) -> Spread:
-    """The inverse Hessian, over the blocks laid end to end. It is NaN if `f` bends down."""
+    """The inverse Hessian, over the blocks laid end to end, or NaN if it is indefinite."""
     grad, hessian = _information(problem, x, free)
     fixed = jax.lax.stop_gradient((problem, x, free, grad))
     found = spectrum(jax.lax.stop_gradient(hessian), problem.product_eps)

@@ -107,7 +107,7 @@ def prepare(system: System, hessian: Matvec, value: Array, like: Changes) -> Sol
     scales, exact = inverse.scales, problem.has_hessian
     moving = scales.map(lambda scale: scale != 0)
 
-    # A solve for a random vector leaves a direction that is flat or bends down, if there is one.
+    # A solve for a random vector leaves a direction that is flat or negative, if there is one.
     pushed = _random_target(system, like) if exact else x.zeros_like()
     slope = _slope(system, x, system.grad) * scales
     targets = masked(scattered(x, 2), moving), pushed * scales, slope
@@ -119,16 +119,16 @@ def prepare(system: System, hessian: Matvec, value: Array, like: Changes) -> Sol
         squared, flat = random.rest @ random.rest, random.rest * scales
         return jnp.where(squared > 0, (flat @ matvec(flat)) / squared, 0)
 
-    bend = curvature(matvec)
-    blur = random.flat + jnp.maximum(-bend, 0)
+    least = curvature(matvec)
+    blur = random.flat + jnp.maximum(-least, 0)
     size = jnp.hypot(safe_norm(masked(x / scales, moving)), jnp.sqrt(jnp.abs(value)))
-    saddle, drifts, tilts = bend < -_CLEAR * random.flat, jnp.array(False), jnp.array(True)
+    saddle, drifts, tilts = least < -_CLEAR * random.flat, jnp.array(False), jnp.array(True)
     # Differences would make these tests dear to compile, and too noisy to believe.
     if exact:
         there = _after(system, -newton.solution * scales)
         matvec = there.matrix(hessian_times(problem, there.x))
-        # Just beside a curved valley's floor, `f` bends down a little.
-        saddle &= curvature(matvec) < bend / 2
+        # Just beside a curved valley's floor, the curvature is a little negative.
+        saddle &= curvature(matvec) < least / 2
         move = response.solution * scales
         error = move @ (matvec(move) - _random_target(there, like))
         negligible = _CLEAR**2 * (newton.solution @ slope) + problem.eps * size**2

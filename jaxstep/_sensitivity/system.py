@@ -17,7 +17,7 @@ from jaxstep._sensitivity.faces import Face
 
 
 class Changes(NamedTuple):
-    """Arrays by their place among the objective's constants, and among the space's leaves."""
+    """Arrays by their place among the problem's constants, and among the feasible set's leaves."""
 
     constants: dict[int, Array]
     feasible: dict[int, Array]

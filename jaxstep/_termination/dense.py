@@ -168,9 +168,18 @@ class _Pass(NamedTuple):
 
 
 def predict(
-    problem: Problem, point: Point, grad: Vector, fall: Array, solves: Array, refines: Array
+    problem: Problem,
+    point: Point,
+    grad: Vector,
+    fall: Array,
+    solves: Array,
+    refines: Array,
+    normal: Vector | None = None,
 ) -> tuple[Curvature, Prediction]:
-    """Measures the Hessian. If it `solves`, the model takes `grad` for the gradient."""
+    """Measures the Hessian. If it `solves`, the model takes `grad` for the gradient.
+
+    On a kink, the outer product of its `normal` is added to the Hessian.
+    """
     domain, eps = problem.domain, problem.product_eps
     reduced = domain.feasible.reduced(point.x, point.grad)
 
@@ -220,6 +229,9 @@ def predict(
 
     def measure(at: _Pass) -> _Pass:
         images = whole_matrix(problem.hessian_at(point._replace(x=at.x)), at.x, at.basis)
+        if normal is not None:
+            across = jnp.sum(at.basis * flatten(normal)[None, :], axis=1)
+            images += across[:, None] * flatten(normal)[None, :]
         first = at.kind == _ALONG_AXES
         return control.cond(
             first, lambda: along_axes(at, images), lambda: along_directions(at, images)

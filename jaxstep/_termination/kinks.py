@@ -6,6 +6,7 @@ decrease to be had is at most `g.H^-1 g / 2 + e` for the best mean: a bundle met
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +21,15 @@ class Cut(NamedTuple):
 
     grad: Vector
     error: Array
+
+
+def normal(first: Cut, second: Cut, size: Array) -> Vector:
+    """The jump in the gradient, scaled so that its outer product is a curvature for `f`'s `size`.
+
+    The step ends on the kink, so such a curvature does not change it. But `f` may have no other
+    across the kink, and the mean's rounding would then be magnified without limit.
+    """
+    return (second.grad - first.grad) * jnp.where(size > 0, jax.lax.rsqrt(size), 0)
 
 
 def aggregate(first: Cut, second: Cut, inverse: Array) -> Cut:

@@ -20,9 +20,6 @@ SHORT = 1e-2
 # On the way to a minimum of 0, Newton's step promises from half to all of the value, at any smooth
 # power. These shares leave a margin.
 _TOWARDS_ZERO = (0.25, 2.0)
-# At a quartic minimum a negligible decrease leaves the root of its share to go. A variable has
-# settled at this part of that.
-_STILL = 0.1
 # If the last digits of `x` cost more than this share of `f`, the least value is in doubt by some
 # percent. The cost is a bound: what rounding typically does is about twenty times less.
 _COARSEST = 0.1
@@ -96,7 +93,8 @@ def moves_only_zeros(domain: Domain, x: Vector, origin: Vector, step: Vector) ->
     def share(x: Array, first: Array, step: Array) -> Array:
         return jnp.where((jnp.abs(x) > SHORT * jnp.abs(first)) & (first != 0), step / x, 0)
 
-    return x.map(share, origin, step).max_abs() <= _STILL * negligible_share(domain.eps) ** 0.5
+    # At a quartic minimum, a negligible decrease leaves the root of its share to go.
+    return x.map(share, origin, step).max_abs() <= negligible_share(domain.eps) ** 0.5
 
 
 def is_too_coarse(domain: Domain, point: Point, curvature: Curvature, decrease: Array) -> Array:

@@ -75,6 +75,7 @@ def _predict(
     problem: Problem,
     point: Point,
     grad: Vector,
+    normal: Vector | None,
     journey: Journey,
     candidate: Array,
     thorough: Array,
@@ -83,7 +84,7 @@ def _predict(
     domain, newton = problem.domain, candidate == NEWTON
     solves = newton | (candidate == CURVATURE)
     if is_dense(point.x) and not domain.feasible.is_projected:
-        return dense.predict(problem, point, grad, journey.fall, candidate < NONE, newton)
+        return dense.predict(problem, point, grad, journey.fall, candidate < NONE, newton, normal)
     hessian = problem.hessian_at(point)
     curvature = scaling.measure(domain, point, hessian, journey.fall)
     tolerance = margins.margins_at(domain, point, curvature, journey).tolerance
@@ -109,13 +110,19 @@ def prepare(
     """
     domain, x, newton = problem.domain, point.x, candidate == NEWTON
     cut, again = Cut(point.grad, jnp.zeros_like(point.value)), newton & (check.attempts > 0)
+    normal = None
     if check.cuts is not None and inverse is not None and certifies:
         cut = select(again, kinks.aggregate(*check.cuts, inverse), cut)
-    curvature, prediction = _predict(problem, point, cut.grad, journey, candidate, again, certifies)
+        normal = select(again, kinks.normal(*check.cuts, jnp.abs(point.value)), x.zeros_like())
+    curvature, prediction = _predict(
+        problem, point, cut.grad, normal, journey, candidate, again, certifies
+    )
     decrease = prediction.decrease + cut.error
 
     short = margins.short_multiple(x, journey.origin, curvature.scales, prediction.step)
-    towards_zero = margins.is_towards_zero(point.value, decrease) & ~prediction.negative
+    towards_zero = margins.is_towards_zero(point.value, decrease) & jnp.logical_not(
+        prediction.negative
+    )
     # One variable's long journey must not excuse a step that would take another far.
     towards_zero &= ~(short < 1) & margins.moves_only_zeros(
         domain, x, journey.origin, prediction.step
@@ -135,7 +142,7 @@ def prepare(
         weakest = candidates.along_weakest(prediction, curvature, known.tolerance, domain.eps)
         others = {TO_ZERO: down, TO_START: back, CURVATURE: weakest}
         for other, move in others.items():
-            exists = ~jnp.asarray(prediction.definite) if move is weakest else move.max_abs() > 0
+            exists = jnp.logical_not(prediction.definite) if move is weakest else move.max_abs() > 0
             following = jnp.where(exists & (candidate < other), other, following)
             direction = select(candidate == other, move, direction)
 
@@ -149,7 +156,9 @@ def prepare(
         expected=Expectation(known, decrease, short, thrown & (candidate == TO_ZERO)),
         findings=Findings.before(first, ~moves | (candidate >= NONE)),
         following=following,
-        if_unsettled=jnp.where(prediction.ill_conditioned, ill_conditioned, Status.STALLED.value),
+        if_unsettled=jnp.where(
+            prediction.ill_conditioned & ~again, ill_conditioned, Status.STALLED.value
+        ),
         doubt=jnp.where(coarse, ill_conditioned, prediction.doubt),
         towards_zero=excused,
         cuts=check.cuts and (cut, cut._replace(error=jnp.full_like(cut.error, jnp.inf))),
@@ -165,7 +174,8 @@ def observe(domain: Domain, base: Point, trial: Point, candidate: Array, check: 
     if check.cuts is None:
         return check._replace(findings=findings)
     rise = trial.grad @ (trial.x - base.x)
-    cut = Cut(trial.grad, jnp.abs(base.value - trial.value + rise))
+    # Far away the two terms cancel, and their rounding is all that is known of the error.
+    cut = Cut(trial.grad, jnp.abs(base.value - trial.value + rise) + domain.eps * rise)
     beyond = (rise > 0) & (cut.error < check.cuts[1].error)
     return check._replace(
         findings=findings, cuts=(check.cuts[0], select(beyond, cut, check.cuts[1]))

@@ -8,7 +8,7 @@ from ._registry import preset
 
 @preset
 def exact(*, span: float = 64.0, growth: float = 1.25) -> Method:
-    """Steepest descent to the lowest minimum along each ray, with `searches.exact`.
+    """Steepest descent to the lowest minimum along each line, with `searches.exact`.
 
     References:
         Shi and Shen (2005), rule (a).
@@ -19,7 +19,7 @@ def exact(*, span: float = 64.0, growth: float = 1.25) -> Method:
 
 @preset
 def first_minimum(*, span: float = 64.0, growth: float = 1.25) -> Method:
-    """Steepest descent to the nearest minimum along each ray, with `searches.first_minimum`.
+    """Steepest descent to the nearest minimum along each line, with `searches.first_minimum`.
 
     References:
         Shi and Shen (2005), rule (b).

@@ -1,4 +1,4 @@
-"""One search along its ray."""
+"""One search along its line."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -83,7 +83,7 @@ def search(
     direction: Any = None,
     step: float = 1.0,
 ) -> "Axes":
-    """Runs one search, and draws `f` along its ray with the trials numbered.
+    """Runs one search, and draws `f` along its line with the trials numbered.
 
     A step is shaded if the search would accept it at once. The reference value is `f(x)`, as in a
     solve's first iteration. The axis of steps is logarithmic if the trials lie far apart.
@@ -95,7 +95,7 @@ def search(
 
     Args:
         f: The objective.
-        x: Where the ray starts: any pytree.
+        x: Where the line starts: any pytree.
         search: Any search, such as `searches.wolfe()` or your own.
         ax: Where to draw.
         args: Further arguments for `f`.
@@ -129,9 +129,9 @@ def search(
         steps = np.geomspace(shortest / 10, 2 * longest, _SAMPLES)
     else:
         steps = np.linspace(0, 1.2 * longest, _SAMPLES)
-    verdicts, samples = jax.lax.map(lambda step: tell(opened, step), steps.astype(line.step.dtype))
+    judged, samples = jax.lax.map(lambda step: tell(opened, step), steps.astype(line.step.dtype))
     values, start = np.asarray(samples, float), float(line.value)
-    acceptable = np.asarray(verdicts.phase == ACCEPTED) & (steps > 0)
+    acceptable = np.asarray(judged.phase == ACCEPTED) & (steps > 0)
 
     ax.plot(steps, values, color="C0")
     ax.axhline(start, color="0.6", linewidth=0.6)

@@ -1,4 +1,4 @@
-"""Searches for a minimum along the ray.
+"""Searches for a minimum along the line.
 
 A scan walks outwards over a geometric grid. Wherever `f` stops falling between two of its points,
 the secant method on the slopes finds the minimum there, and then the scan goes on. Slopes locate
@@ -111,7 +111,7 @@ def _checked(search: Exact) -> Exact:
 
 
 def exact(*, span: float = 64.0, growth: float = 1.25, max_trials: int = 500) -> Search:
-    """The lowest minimum along the ray that a scan finds, located to the dtype's precision.
+    """The lowest minimum along the line that a scan finds, located to the dtype's precision.
 
     With a first trial `t`, the scan runs from `t / span` to `t * span`, and on by doubling for as
     long as `f` falls. It ends early where `f` is not finite. A dip between two neighbouring steps

@@ -1,4 +1,4 @@
-"""The change in `f` along the ray, where rounding may have swallowed it."""
+"""The change in `f` along the line, where rounding may have swallowed it."""
 
 import jax.numpy as jnp
 from jax import Array

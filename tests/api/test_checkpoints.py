@@ -249,6 +249,12 @@ def test_a_pickled_method_of_format_1_solves(name):
     np.testing.assert_allclose(result.x["w"], 1, atol=1e-3)
 
 
+def test_a_pickled_fit_opens_and_prints():
+    fit = unpickle("fit", 2)
+    assert isinstance(fit, jaxstep.Fit) and "+/-" in repr(fit)
+    np.testing.assert_allclose(fit.x, 2)
+
+
 def test_a_pickle_opens_before_jaxstep_is_imported():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).iterations)"
     saved = (FIXTURES / "format_1" / "stepper_auto.pickle").read_bytes()

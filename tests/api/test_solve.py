@@ -133,16 +133,29 @@ def _count(jaxpr, primitive):
 
 
 @pytest.mark.parametrize("method", methods.names())
-def test_the_objective_appears_in_a_trial_a_review_a_probe_and_any_rules_hessian(method):
+def test_the_objective_appears_in_the_trial_in_the_check_and_in_any_rules_hessian(method):
     def run(x0):
         return solve(lambda x: jnp.sum(jnp.arctan(x) ** 2), x0, method, compiler="xla")
 
     rules = getattr(methods, method)()
-    most = 3 + (rules.direction.needs_hessian or rules.stepsize.needs_hessian)
-    assert 1 <= _count(jax.make_jaxpr(run)(jnp.ones(3)).jaxpr, "atan") <= most
+    copies = 2 + (rules.direction.needs_hessian or rules.stepsize.needs_hessian)
+    assert _count(jax.make_jaxpr(run)(jnp.ones(3)).jaxpr, "atan") == copies
 
 
 @pytest.mark.slow
+def test_the_direction_is_traced_once():
+    calls = []
+
+    class Counted(jaxstep.rules.Direction):
+        def propose(self, state, iterate):
+            calls.append(None)
+            return -iterate.grad, state
+
+    method = jaxstep.Method(direction=Counted())
+    jax.make_jaxpr(lambda x: solve(rosenbrock, x, method, compiler="xla"))(jnp.ones(2))
+    assert len(calls) == 1
+
+
 def test_a_result_prints_a_short_summary():
     text = str(solve(rosenbrock, [-1.2, 1.0], max_iterations=3))
     assert text.splitlines()[0] == "Result: MAX_ITERATIONS"

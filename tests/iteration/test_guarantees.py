@@ -85,3 +85,36 @@ def test_every_run_is_truthful(
         assert result.evaluations == max_evaluations
     if status == Status.UNBOUNDED:
         assert weights[2] == 0 and weights[0] <= 0
+
+
+def hessian(x, scale, _, matrix, weights):
+    z = matrix @ x - 1
+    terms = np.array([2 * z**0, -9 * np.sin(3 * z), 12 * z**2, 0 * z, 1 / (z + 9) ** 2])
+    return scale * matrix.T * (weights @ terms) @ matrix
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("method", "x64"), [("auto", False), ("auto", True), ("spg2", False)])
+@settings(max_examples=100)
+@given(
+    seed=st.integers(0, 2**31), exponent=st.integers(-8, 8), offset=st.sampled_from([0, 1, -1e3])
+)
+def test_the_default_test_passes_minima_and_nothing_else(method, x64, seed, exponent, offset):
+    rng, dtype = np.random.default_rng(seed), np.float64 if x64 else np.float32
+    weights = rng.random(5) * (rng.random(5) < 0.6) * [rng.choice([1, 1, 1, -1]), 1, 1, 1, 1]
+    matrix = (np.eye(SIZE) + 0.3 * rng.normal(size=(SIZE, SIZE))) * 10 ** rng.uniform(-1, 0, SIZE)
+    args = tuple(dtype(item) for item in (10.0**exponent, offset, matrix, weights))
+    with jax.enable_x64(x64):
+        result = solve(objective, dtype(rng.uniform(-2, 2, SIZE)), method, args=args)
+        success, x = bool(result.success), np.float64(result.x)
+
+    exact = [np.float64(item) for item in args]
+    if weights[2] > 0 and weights[4] == 0:
+        assert success
+    if success:
+        value, (grad, size) = objective(x, *exact, xp=np), gradient(x, *exact)
+        rounding = 20 * np.finfo(dtype).eps * (abs(value) + size @ (np.abs(x) + 1))
+        curvatures, directions = np.linalg.eigh(hessian(x, *exact))
+        assert curvatures[0] >= -np.sqrt(rounding * exact[0])
+        step = directions @ (grad @ directions / np.maximum(curvatures, 1e-6 * exact[0]))
+        assert value - objective(x - step, *exact, xp=np) <= rounding

@@ -108,8 +108,9 @@ def test_a_stall_in_a_narrow_valley_is_no_success(method):
 def test_a_matrix_that_is_singular_to_float32_still_leads_along_a_valley():
     meyer = jaxstep.problems.get("meyer")
     starts = meyer.x0 * np.random.default_rng(0).normal(1, 0.01, (40, 3))
-    values = jaxstep.solve_batch(meyer.f, starts, lanes=1).value
-    assert np.mean(values < 1.1 * meyer.minimum) > 0.6
+    results = jaxstep.solve_batch(meyer.f, starts, lanes=1)
+    assert results.success.all()
+    assert np.all(results.value < 1.01 * meyer.minimum)
 
 
 @pytest.mark.slow
@@ -158,9 +159,8 @@ def test_an_unbounded_function_is_reported(method, x64):
     with jax.enable_x64(x64):
         for args in (1.0, 0.0), (0.0, 1.0):
             result = solve(downhill, jnp.ones(3), method, args=args)
-            assert not result.success
+            assert status(result) == Status.UNBOUNDED
             assert np.isfinite(result.x).all()
-            assert "unbounded" in result.message
 
 
 @jax.custom_vjp
@@ -178,8 +178,9 @@ def test_a_gradient_with_the_wrong_sign_is_reported(method, x64):
     with jax.enable_x64(x64):
         for x0 in [3.0, -2.0], [0.0, 0.0], [1.01, 1.0]:
             result = solve(mislabelled, x0, method)
-            assert not result.success
-            assert "gradient" in result.message
+            # With no search, the steps go uphill unchecked.
+            unguarded = method == "adaptive_gradient"
+            assert status(result) == (Status.DIVERGED if unguarded else Status.BAD_GRADIENT)
             assert result.value <= mislabelled(jnp.array(x0))
 
 

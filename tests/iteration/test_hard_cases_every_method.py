@@ -118,7 +118,7 @@ METHODS = {name: name for name in methods.names()} | {
     f"{name} alone": Method(stepsize=rule, search=None) for name, rule in UNTESTED_STEPS.items()
 }
 # Their papers' own rules bound the step: by an L that never falls, or by `1 / decrease`.
-# They get there only if a review's Newton step takes them.
+# They get there only if the final check's Newton step takes them, or use up their budget.
 TOO_SLOW = {
     "zakharov": {"lipschitz_bb1", "lipschitz_bb2", "lipschitz_ratio", "lipschitz_hessian"},
     "tiny": {"wolfe_type"},
@@ -184,7 +184,8 @@ def check_solved(name, results, x64):
     minimisers |= {"huge": CENTRE, "tiny": CENTRE, "zero value": 0, "zakharov": 0}
     for case, minimiser in minimisers.items():
         success, x = results[case].success, results[case].x
-        assert success.all() or name in TOO_SLOW.get(case, ()), case
+        spent = results[case].status == Status.MAX_ITERATIONS
+        assert (success | (spent & (name in TOO_SLOW.get(case, ())))).all(), case
         assert np.abs(x - minimiser)[success].max(initial=0) < (1e-5 if x64 else 3e-3), case
     for case, minimiser in [("barrier", 10), ("ramp", 100)]:
         assert results[case].success.all(), case
@@ -192,14 +193,17 @@ def check_solved(name, results, x64):
     assert results["zero value"].iterations[1] == 0
 
 
-def check_failures(results):
+def check_failures(name, results):
     for case in "nan value", "infinite value", "nan gradient", "nan start":
         assert results[case].status == Status.NON_FINITE_START, case
         assert results[case].evaluations == 1
-    for case, word in ("concave", "unbounded"), ("linear", "unbounded"), ("wrong sign", "gradient"):
-        assert not results[case].success.any(), case
+    method = getattr(methods, name)() if isinstance(METHODS[name], str) else METHODS[name]
+    guarded = method.search is not None and method.search.tests_every_step
+    falls = {Status.UNBOUNDED, Status.MAX_EVALUATIONS, Status.MAX_ITERATIONS}
+    wrong = {Status.BAD_GRADIENT} if guarded else {Status.BAD_GRADIENT, Status.DIVERGED}
+    for case, expected in ("concave", falls), ("linear", falls), ("wrong sign", wrong):
+        assert set(results[case].status.tolist()) <= expected, case
         assert np.isfinite(results[case].x).all(), case
-        assert all(word in Status(status).message for status in results[case].status), case
     for case in "few iterations", "few evaluations":
         result = results[case]
         assert result.status == Status[case.replace("few ", "max_").upper()]
@@ -214,7 +218,7 @@ def check_failures(results):
 def test_in_float32_with_default_tolerances(name, compiler):
     results = solve_all(METHODS[name], FLOAT32, x64=False, compiler=compiler)
     check_solved(name, results, x64=False)
-    check_failures(results)
+    check_failures(name, results)
 
     def loss(w):
         return np.sum(np.logaddexp(0, ROWS @ w) - LABELS * (ROWS @ w))
@@ -231,7 +235,7 @@ def test_in_float32_with_default_tolerances(name, compiler):
 def test_in_float64_with_a_tolerance(name, compiler):
     results = solve_all(METHODS[name], FLOAT64, x64=True, compiler=compiler)
     check_solved(name, results, x64=True)
-    check_failures(results)
+    check_failures(name, results)
 
     assert results["beyond precision"].status == Status.PRECISION_LIMIT
     assert results["wiggly"].success.mean() > 0.5

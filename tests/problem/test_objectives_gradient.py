@@ -1,5 +1,7 @@
 """`gradient=`, and curvature from gradients alone."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +96,8 @@ def hessian_by_differences(value, gradient, x, lower=None, upper=None):
     objective = differentiate(trace(lambda leaves: value(leaves[0]), [x], False), given)
     assert not objective.has_hessian
     space = FeasibleSet() if lower is None else Box(lower=Vector((lower,)), upper=Vector((upper,)))
-    times = objective.within(space).linearize(Vector((x,)))[1]
+    objective = dataclasses.replace(objective, feasible=space)
+    times = objective.hessian_at(objective.evaluate(Vector((x,))))
     return jax.lax.map(lambda axis: times(Vector((axis,))).blocks[0], jnp.eye(len(x)))
 
 

@@ -113,3 +113,46 @@ def test_a_sweep_matches_single_solves_after_a_long_extrapolation(float64):
     swept = jax.vmap(solve)(weights)
     np.testing.assert_allclose(swept, [solve(weight) for weight in weights], rtol=1e-10)
     assert len(np.unique(swept[:, 0])) == 3
+
+
+def test_a_direction_that_needs_the_jacobian_runs_in_a_fit_and_nowhere_else():
+    class GaussNewton(jaxstep.rules.Direction):
+        needs_jacobian = True
+
+        def propose(self, state, iterate):
+            step = jnp.linalg.solve(iterate.jacobian, -iterate.residuals)
+            return jaxstep.rules.Vector((step,)), state
+
+    def residuals(p):
+        return jnp.array([[2.0, 1], [0, 3]]) @ p - jnp.array([4, 6])
+
+    for direction in GaussNewton(), jaxstep.directions.levenberg_marquardt():
+        method = jaxstep.Method(direction=direction)
+        fit = jaxstep.least_squares(residuals, jnp.ones(2), method, max_iterations=1)
+        np.testing.assert_allclose(fit.x, [1, 2], rtol=1e-5)
+        with pytest.raises(ValueError, match="only `least_squares`"):
+            jaxstep.solve(jnp.sum, jnp.ones(2), method)
+        with pytest.raises(ValueError, match="only `least_squares`"):
+            jaxstep.as_optax(method)
+
+
+def test_a_direction_of_the_callers_is_told_the_scales_only_when_it_is_fresh():
+    class Scaled(jaxstep.rules.Direction):
+        needs_scales = True
+
+        def init(self, x):
+            return x.zeros_like()
+
+        def propose(self, state, iterate):
+            scales = state if iterate.scales is None else iterate.scales
+            return -iterate.grad * scales, scales
+
+    def f(x):
+        return jnp.sum(jnp.cosh(x * jnp.array([1e-4, 1e4]) - 1))
+
+    # A stepper does not store the scales, so a rule that read them again would get others.
+    stepper = jaxstep.Stepper(f, jaxstep.Method(direction=Scaled()))
+    state = stepper.init(jnp.zeros(2))
+    for _ in range(5):
+        state = stepper.step(state)
+    np.testing.assert_allclose(state.x, [1e4, 1e-4], rtol=1e-3)

@@ -59,7 +59,7 @@ class _Splitter:
 
     def _split_equations(self, part: Any) -> Any:
         groups = [(flag, [*some]) for flag, some in itertools.groupby(part.eqns, self._accepts)]
-        read, backwards = {id(atom) for atom in part.outvars}, []
+        read, backwards = {id(atom) for atom in part.outvars}, list[Any]()
         for accepted, group in reversed(groups):
             if not accepted:
                 backwards += map(self._opened, reversed(group))
