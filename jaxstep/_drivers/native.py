@@ -35,7 +35,7 @@ def _start(inputs: Inputs) -> _State:
 
 
 def _measure(inputs: Inputs, state: _State) -> _State:
-    return state._replace(loop=loop.measure(inputs[0], state.loop))
+    return state._replace(loop=loop.measure(inputs[0], state.loop, inputs[1]))
 
 
 def _try(inputs: Inputs, state: _State) -> _State:

@@ -58,8 +58,11 @@ def accelerator_width(fetch: Fetch) -> int:
     return max(1, min(_MOST_BYTES // lane, _MOST_LANES))
 
 
-def _measure(task: Task, lane: _Lane) -> _Lane:
-    return select(lane.loop.phase == MEASURE, lane._replace(loop=measure(task, lane.loop)), lane)
+def _measure(fetch: Fetch, lane: _Lane) -> _Lane:
+    task, x0 = fetch(lane.number)
+    return select(
+        lane.loop.phase == MEASURE, lane._replace(loop=measure(task, lane.loop, x0)), lane
+    )
 
 
 def _pass(task: Task, lane: _Lane) -> _Lane:
@@ -78,7 +81,11 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
     def one_pass(number: Array, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
         # A new start needs its scales once it has been evaluated.
         before, rows = carry
-        lanes = control.cond(number == 1, lambda: each(_measure, before), lambda: before)
+        lanes = control.cond(
+            number == 1,
+            lambda: jax.vmap(lambda lane: _measure(fetch, lane))(before),
+            lambda: before,
+        )
         lanes = each(_pass, lanes)
         if rows is not None:
             new = each(lambda task, lane: history.row(task, lane.loop.run), lanes)

@@ -39,7 +39,7 @@ def solve_one(task: Task, x0: list[Array]) -> Result:
             lambda at: (at.loop.phase == TRY) | (at.loop.phase == MOVE), logged, at
         )
         due = control.while_loop(
-            lambda at: at.phase == MEASURE, lambda at: measure(task, at), at.loop
+            lambda at: at.phase == MEASURE, lambda at: measure(task, at, x0), at.loop
         )
         return at._replace(loop=due)
 

@@ -50,25 +50,23 @@ class Loop(NamedTuple):
     check: Check
     moved: Array  # Whether the check has moved the point.
     scales: Scales
-    origin: Vector
 
 
-def resume(task: Task, run: Run, origin: Vector | None = None) -> Loop:
+def resume(task: Task, run: Run) -> Loop:
     x, no = run.point.x, jnp.array(False)
-    check = Check.blank(task.domain, x)
+    check = Check.blank(task.domain, x, task.termination.by_curvature)
     scales = Scales(
         x.map(jnp.ones_like) if needs_scales(task.method) else None,
-        None if check.cuts is None else jnp.eye(x.size, dtype=x.dtype),
+        jnp.eye(x.size, dtype=x.dtype) if second_order.has_matrix(task.domain, x) else None,
         no,
     )
     search = open_search(search_of(task.method), run.line)
-    origin = origin_of(task, run) if origin is None else origin
-    return Loop(_next_phase(run), jnp.int32(SEARCH), run, search, check, no, scales, origin)
+    return Loop(_next_phase(run), jnp.int32(SEARCH), run, search, check, no, scales)
 
 
 def begin(task: Task, x0: list[Array]) -> Loop:
     run = new_run(task, x0)
-    return _with_trials(task, resume(task, run, run.point.x)._replace(purpose=jnp.int32(EVALUATE)))
+    return _with_trials(task, resume(task, run)._replace(purpose=jnp.int32(EVALUATE)))
 
 
 def _next_phase(run: Run) -> Array:
@@ -85,7 +83,7 @@ def _with_trials(task: Task, loop: Loop) -> Loop:
     return loop._replace(phase=jnp.where(pending | evaluates, jnp.int32(TRY), MOVE), search=search)
 
 
-def measure(task: Task, loop: Loop) -> Loop:
+def measure(task: Task, loop: Loop, x0: list[Array] | None) -> Loop:
     """Prepares the check's next candidate, unless the run has first to return to its best point."""
     run, marks = loop.run, loop.run.landmarks
     opens = loop.purpose == SEARCH
@@ -95,7 +93,13 @@ def measure(task: Task, loop: Loop) -> Loop:
     check, direction, curvature, prediction = second_order.prepare(
         task.problem,
         run.point,
-        Journey(loop.origin, marks.start_value, fall, run.iterations, task.limits.max_iterations),
+        Journey(
+            origin_of(task, run, x0),
+            marks.start_value,
+            fall,
+            run.iterations,
+            task.limits.max_iterations,
+        ),
         # Under `vmap`, a run that is not due must not hold up the others with a check of its own.
         jnp.where(loop.phase == MEASURE, jnp.minimum(purpose, NONE), NONE),
         loop.check._replace(attempts=jnp.where(opens, 0, loop.check.attempts)),
@@ -212,7 +216,7 @@ def iterate(task: Task, loop: Loop) -> Loop:
 
 
 def advance(task: Task, loop: Loop) -> Loop:
-    """A measurement or an iteration, whichever is due."""
+    """A measurement or an iteration, whichever is due, for a run whose `x0` is no longer known."""
     return control.cond(
-        loop.phase == MEASURE, lambda: measure(task, loop), lambda: iterate(task, loop)
+        loop.phase == MEASURE, lambda: measure(task, loop, None), lambda: iterate(task, loop)
     )

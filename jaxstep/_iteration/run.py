@@ -79,11 +79,13 @@ def _coordinates(layout: Layout, x: Vector) -> Array:
     return sizes * jnp.sqrt(layout.leaf_sums(shares * shares))
 
 
-def origin_of(task: Task, run: Run) -> Vector:
-    """The start of a stored run. Of many variables it has only their leaves' typical sizes."""
+def origin_of(task: Task, run: Run, x0: list[Array] | None) -> Vector:
+    """The start. Of many variables, a stored run has only their leaves' typical sizes."""
     x, layout = run.point.x, task.domain.layout
     if is_dense(x):
         return unflatten(run.landmarks.origin, x)
+    if x0 is not None:
+        return task.domain.feasible.nearest(layout.pack(x0))
     counts = jnp.maximum(layout.leaf_sums(x.map(jnp.ones_like)), 1)
     return layout.spread_leaves(run.landmarks.origin / jnp.sqrt(counts)).map(jnp.copysign, x)
 
@@ -112,9 +114,12 @@ def new_run(task: Task, x0: list[Array]) -> Run:
 def _diagnosed(task: Task, run: Run) -> Array:
     point, marks, domain = run.point, run.landmarks, task.domain
     size = jnp.max(jnp.abs(_coordinates(domain.layout, point.x)))
-    runaway = diagnosis.runs_away(point, jnp.max(jnp.abs(marks.origin)), size)
-    # A success keeps its name if its value may be a large start's rounding.
+    projected = point._replace(grad=domain.feasible.projected_gradient(point.x, point.grad))
+    cut_short = jnp.any(run.status == jnp.int32([Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS]))
+    runaway = diagnosis.runs_away(projected, jnp.max(jnp.abs(marks.origin)), size, cut_short)
+    # A success keeps its name if it met a tolerance, or its value may be a large start's rounding.
     runaway &= ~is_success(run.status) | (-point.value > jnp.abs(marks.start_value))
+    runaway &= ~task.termination.is_met(run.records.grad_norm, marks.start_norm)
     unchanged = run.running | (run.status == Status.NON_FINITE_START.value)
     cases = [(unchanged, run.status), (runaway, Status.UNBOUNDED)]
     if domain.feasible.is_projected:

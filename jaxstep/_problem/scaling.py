@@ -166,7 +166,8 @@ def from_products(
             chosen = select(number == 0, grad * at.scales * at.scales, point.x)
             random = at.scales * scattered(grad, at.sweeps * _PRODUCTS + number)
             vector = select(at.balanced, chosen, random)
-            image = matvec(vector)
+            # A variable on its bound may have an infinite curvature.
+            image = matvec(vector).map(lambda block: jnp.where(jnp.isfinite(block), block, 0))
             quotients = jnp.where(jnp.arange(2) == number, vector @ image, carry[1])
             return carry[0] + image.map(jnp.abs), quotients
 

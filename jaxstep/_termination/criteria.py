@@ -1,6 +1,7 @@
 """The tests that a caller can choose between."""
 
-from typing import Any, NamedTuple, Protocol
+import dataclasses
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,19 +14,17 @@ from .margins import ARRIVAL, negligible_share
 
 
 class Termination(Protocol):
-    """What the iteration asks of a test."""
+    """What the iteration asks of a test.
 
-    @property
-    def by_curvature(self) -> bool:
-        """Whether the second-order check can declare a success. If not, it only names a failure."""
+    Attributes:
+        by_curvature: Whether the second-order check can declare a success, or only name a failure.
+        patience: A factor on the evaluations that may pass without progress.
+        restarts: How many in a row may gain nothing.
+    """
 
-    @property
-    def patience(self) -> int:
-        """A factor on the evaluations that may pass without progress."""
-
-    @property
-    def restarts(self) -> int:
-        """How many in a row may gain nothing."""
+    by_curvature: bool
+    patience: int
+    restarts: int
 
     def tolerance(self, start_norm: Array) -> Array | None:
         """The gradient's norm for a result to report."""
@@ -42,24 +41,15 @@ class Termination(Protocol):
         """Whether the next step promises so little that the second-order check is due."""
 
 
-class GradientNorm(NamedTuple):
+@dataclasses.dataclass
+class GradientNorm:
     """`norm(g) <= max(gtol, rtol * norm(g0))`."""
 
     gtol: Any
     rtol: Any
 
-    @property
-    def by_curvature(self) -> bool:
-        return False
-
     # To stop is to fail, and the gradient's noise may yet dip low enough.
-    @property
-    def patience(self) -> int:
-        return 2
-
-    @property
-    def restarts(self) -> int:
-        return 3
+    by_curvature, patience, restarts = False, 2, 3
 
     def tolerance(self, start_norm: Array) -> Array:
         return jnp.maximum(self.gtol, self.rtol * start_norm)
@@ -74,22 +64,13 @@ class GradientNorm(NamedTuple):
         return False
 
 
-class PredictedDecrease(NamedTuple):
+@dataclasses.dataclass
+class PredictedDecrease:
     """`g.H^-1 g / 2` is lost in rounding, or `norm(g) <= rtol * norm(g0)` if `rtol` is given."""
 
     rtol: Any
 
-    @property
-    def by_curvature(self) -> bool:
-        return True
-
-    @property
-    def patience(self) -> int:
-        return 1
-
-    @property
-    def restarts(self) -> int:
-        return 0
+    by_curvature, patience, restarts = True, 1, 0
 
     def tolerance(self, start_norm: Array) -> None:
         return None

@@ -173,12 +173,13 @@ def predict(
     grad: Vector,
     fall: Array,
     solves: Array,
-    refines: Array,
+    refines: Array | None,
     normal: Vector | None = None,
 ) -> tuple[Curvature, Prediction]:
     """Measures the Hessian. If it `solves`, the model takes `grad` for the gradient.
 
-    On a kink, the outer product of its `normal` is added to the Hessian.
+    With `refines` of `None`, the program has no second measurement. On a kink, the outer product of
+    its `normal` is added to the Hessian.
     """
     domain, eps = problem.domain, problem.product_eps
     reduced = domain.feasible.reduced(point.x, point.grad)
@@ -195,8 +196,9 @@ def predict(
                 decrease -= face.model.change(face.fixed)
             doubtful = jnp.abs(factors.curvatures) < _DOUBTFUL * eps / domain.eps * factors.errors
             ill_conditioned = jnp.any(face.counts & doubtful)
+            again = refines is not None and ill_conditioned & refines
             return at._replace(
-                kind=jnp.where(ill_conditioned & refines, jnp.int32(_ALONG_DIRECTIONS), _DONE),
+                kind=jnp.where(again, jnp.int32(_ALONG_DIRECTIONS), _DONE),
                 basis=_unit_rows(factors.directions) * flatten(curvature.scales)[None, :],
                 face=face,
                 refined=at.refined._replace(step=step, decrease=decrease),
@@ -232,6 +234,8 @@ def predict(
         if normal is not None:
             across = jnp.sum(at.basis * flatten(normal)[None, :], axis=1)
             images += across[:, None] * flatten(normal)[None, :]
+        if refines is None:
+            return along_axes(at, images)
         first = at.kind == _ALONG_AXES
         return control.cond(
             first, lambda: along_axes(at, images), lambda: along_directions(at, images)
@@ -244,7 +248,10 @@ def predict(
     curvature = Curvature(zero, point.x, point.x, zero, zero)
     refined = Refined(zeros, zero, zeros, no, no)
     first = _Pass(jnp.int32(_ALONG_AXES), point.x, identity, curvature, face, refined, no, no)
-    last = control.while_loop(lambda at: at.kind != _DONE, measure, first)
+    if refines is None:
+        last = measure(first)
+    else:
+        last = control.while_loop(lambda at: at.kind != _DONE, measure, first)
 
     (_, factors), curvature = last.face.solution, last.curvature
     weakest, along, negative = weakest_direction(factors, point.x)

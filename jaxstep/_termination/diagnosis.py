@@ -8,7 +8,8 @@ from jaxstep._core.vector import Vector, safe_norm, scattered, total
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 
-# No start is a guess at a minimum that lies this many times as far from 0.
+# No start is a guess at a minimum that lies this many times as far from 0. A run that its budget
+# cut short may have been on its way to one, so it has to be as many times as far again.
 _FAR = 1e6
 # At a minimum, doubling the variables has no effect to first order. On the way down a power it
 # changes `f` by at least about this share.
@@ -20,10 +21,10 @@ _NEIGHBOURS, _SHRINK = 16, 0.5
 _NEARER, _ROUNDINGS = 1e-4, 64
 
 
-def runs_away(point: Point, start_size: Array, size: Array) -> Array:
-    """Whether `f` is negative and still falls, far from the start, where digits have run out."""
+def runs_away(point: Point, start_size: Array, size: Array, cut_short: Array | bool) -> Array:
+    """Whether `f` is negative and still falls, far from the start. `point.grad` is projected."""
     leverage = total(map(jnp.sum, (point.grad * point.x).map(jnp.abs).blocks))
-    far = (start_size > 0) & (size > _FAR * start_size)
+    far = (start_size > 0) & (size > jnp.where(cut_short, _FAR**2, _FAR) * start_size)
     return far & (point.value < 0) & (leverage > -_STILL_FALLING * point.value)
 
 

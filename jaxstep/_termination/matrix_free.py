@@ -83,7 +83,7 @@ def predict(
         """Whether no valley can be hidden: in the residual, or below a minimum of 0."""
         size = at.error if domain.preconditioner is None else at.residual @ at.residual
         exhausted = at.has_shrunk(_ACCURACY) & is_towards_zero(point.value, unit * at.decrease)
-        return (size <= rounding) | ~(at.error > 0) | exhausted
+        return (size <= rounding) | at.has_shrunk(domain.eps) | exhausted
 
     def is_done(at: Iterates) -> Array:
         has_step = (unit * at.decrease > 2 * tolerance) & ~thorough | ~(newton & certifies)
@@ -101,6 +101,6 @@ def predict(
         weakest=found.direction.map(lambda block: jnp.where(found.stopped, block, 0)),
         curvature=found.curvature,
         negative=~newton & (found.curvature < -flat * (found.direction @ found.direction)),
-        ill_conditioned=~complete,
+        ill_conditioned=found.products >= limit,
         doubt=jnp.where(complete, Status.RUNNING.value, Status.UNVERIFIED.value),
     )

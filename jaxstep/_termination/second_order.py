@@ -29,6 +29,11 @@ from .trials import CONTRADICTIONS, Expectation, Findings, judge_trial, schedule
 _NEGLIGIBLE_FALL = 1e-14
 
 
+def has_matrix(domain: Domain, x: Vector) -> bool:
+    """Whether the check factorises the whole Hessian."""
+    return is_dense(x) and not domain.feasible.is_projected
+
+
 class Check(NamedTuple):
     """A check in progress.
 
@@ -56,11 +61,11 @@ class Check(NamedTuple):
     cuts: tuple[Cut, Cut] | None
 
     @classmethod
-    def blank(cls, domain: Domain, x: Vector) -> "Check":
+    def blank(cls, domain: Domain, x: Vector, certifies: bool = True) -> "Check":
         zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
         expected = Expectation(Margins(zero, zero, zero), zero, zero, no)
         cut = Cut(x.zeros_like(), zero)
-        cuts = (cut, cut) if is_dense(x) and not domain.feasible.is_projected else None
+        cuts = (cut, cut) if certifies and has_matrix(domain, x) else None
         return cls(expected, Findings.before(zero, ~no), none, none, none, none, no, none, cuts)
 
 
@@ -83,8 +88,16 @@ def _predict(
 ) -> tuple[Curvature, Prediction]:
     domain, newton = problem.domain, candidate == NEWTON
     solves = newton | (candidate == CURVATURE)
-    if is_dense(point.x) and not domain.feasible.is_projected:
-        return dense.predict(problem, point, grad, journey.fall, candidate < NONE, newton, normal)
+    if has_matrix(domain, point.x):
+        return dense.predict(
+            problem,
+            point,
+            grad,
+            journey.fall,
+            candidate < NONE,
+            newton if certifies else None,
+            normal,
+        )
     hessian = problem.hessian_at(point)
     curvature = scaling.measure(domain, point, hessian, journey.fall)
     tolerance = margins.margins_at(domain, point, curvature, journey).tolerance
@@ -111,7 +124,7 @@ def prepare(
     domain, x, newton = problem.domain, point.x, candidate == NEWTON
     cut, again = Cut(point.grad, jnp.zeros_like(point.value)), newton & (check.attempts > 0)
     normal = None
-    if check.cuts is not None and inverse is not None and certifies:
+    if check.cuts is not None and inverse is not None:
         cut = select(again, kinks.aggregate(*check.cuts, inverse), cut)
         normal = select(again, kinks.normal(*check.cuts, jnp.abs(point.value)), x.zeros_like())
     curvature, prediction = _predict(

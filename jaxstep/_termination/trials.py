@@ -113,13 +113,16 @@ def judge_trial(
     following = jnp.where(newton, following, scheduled(candidate, count, step.dtype))
     more = jnp.where(newton, outward | inward, count < len(CURVATURE_STEPS))
     over = lower | ~more | (count >= _MOST_TRIALS)
+    # Only a last step is taken on the slopes' word, and none from a value of exactly 0.
+    better = newton & level & (by_first + by_last <= 0) & expected.is_settled(measured)
+    better &= (change <= 0) | (base.value != 0)
     found = Findings(
         step=jnp.where(over, step, following),
         trials=count,
         over=over,
         noise=measured,
         lower=lower,
-        better=newton & level & (by_first + by_last <= 0),
+        better=better,
         rose=so_far.rose | rose,
         blocked=blocked,
         contradictions=contradictions,

@@ -135,6 +135,11 @@ def test_a_fall_that_outlasts_the_digits_of_x_is_unbounded(gtol, float64):
         assert solve(indefinite, np.linspace(0, 1, size), gtol=gtol).status == Status.UNBOUNDED
 
 
+def test_a_bound_far_from_a_tiny_start_is_no_sign_of_a_fall_without_end():
+    result = solve(lambda x: -jnp.sum(x), jnp.full(2, 1e-20), upper=1.0)
+    assert result.success and result.value == -2
+
+
 def test_the_program_does_not_grow_with_the_leaves():
     def length(count):
         def run(leaves):

@@ -146,10 +146,11 @@ def test_a_prediction_in_doubt_is_no_success():
 
 
 def test_a_run_away_is_far_and_negative_and_still_falling():
-    assert diagnosis.runs_away(point([1e9, 0], -1e9, [-1, 0]), 1.0, 1e9)
-    assert not diagnosis.runs_away(point([1e9, 0], -1e9, [1e-6, 0]), 1.0, 1e9)
-    assert not diagnosis.runs_away(point([1e9, 0], 1e9, [-1, 0]), 1.0, 1e9)
-    assert not diagnosis.runs_away(point([1e3, 0], -1e3, [-1, 0]), 1.0, 1e3)
+    assert diagnosis.runs_away(point([1e9, 0], -1e9, [-1, 0]), 1.0, 1e9, False)
+    assert not diagnosis.runs_away(point([1e9, 0], -1e9, [1e-6, 0]), 1.0, 1e9, False)
+    assert not diagnosis.runs_away(point([1e9, 0], 1e9, [-1, 0]), 1.0, 1e9, False)
+    assert not diagnosis.runs_away(point([1e9, 0], -1e9, [-1, 0]), 1.0, 1e9, True)
+    assert not diagnosis.runs_away(point([1e3, 0], -1e3, [-1, 0]), 1.0, 1e3, False)
 
 
 @pytest.mark.parametrize(
