@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import Vector, flatten, select
+from jaxstep._core.vector import flatten, select
 from jaxstep._method import init_memory, needs_hessian, needs_scales
 from jaxstep._problem.point import Point
 from jaxstep._termination import second_order
@@ -32,14 +32,6 @@ from .task import Task
 MEASURE, TRY, MOVE, END = range(4)
 
 
-class Scales(NamedTuple):
-    """What the last measurement gives to rules that start afresh."""
-
-    diagonal: Vector | None
-    inverse: Array | None  # As in `Prediction`.
-    definite: Array
-
-
 class Loop(NamedTuple):
     """A run, and what is not stored with it since it lasts only from one step to the next."""
 
@@ -49,17 +41,17 @@ class Loop(NamedTuple):
     search: Progress
     check: Check
     moved: Array  # Whether the check has moved the point.
-    scales: Scales
+    scales: dict[str, Any]  # The fields of `Iterate` that the last measurement gives.
 
 
 def resume(task: Task, run: Run) -> Loop:
     x, no = run.point.x, jnp.array(False)
     check = Check.blank(task.domain, x, task.termination.by_curvature)
-    scales = Scales(
-        x.map(jnp.ones_like) if needs_scales(task.method) else None,
-        jnp.eye(x.size, dtype=x.dtype) if second_order.has_matrix(task.domain, x) else None,
-        no,
-    )
+    scales: dict[str, Any] = {}
+    if needs_scales(task.method):
+        scales["scales"] = x.map(jnp.ones_like)
+        if second_order.has_matrix(task.domain, x):
+            scales["inverse_hessian"] = jnp.eye(x.size, dtype=x.dtype)
     search = open_search(search_of(task.method), run.line)
     return Loop(_next_phase(run), jnp.int32(SEARCH), run, search, check, no, scales)
 
@@ -103,7 +95,6 @@ def measure(task: Task, loop: Loop, x0: list[Array] | None) -> Loop:
         # Under `vmap`, a run that is not due must not hold up the others with a check of its own.
         jnp.where(loop.phase == MEASURE, jnp.minimum(purpose, NONE), NONE),
         loop.check._replace(attempts=jnp.where(opens, 0, loop.check.attempts)),
-        loop.scales.inverse,
         task.termination.by_curvature,
     )
     run = run._replace(
@@ -112,8 +103,12 @@ def measure(task: Task, loop: Loop, x0: list[Array] | None) -> Loop:
         # Given constant zeros, XLA would keep a blank copy of the rules' memory outside the loop.
         memory=select(run.running, init_memory(task.method, run.point.x), run.memory),
     )
-    diagonal = loop.scales.diagonal and curvature.inverse_diagonal()
-    scales = Scales(diagonal, prediction.inverse, jnp.asarray(prediction.definite))
+    diagonal = curvature.inverse_diagonal()
+    scales: dict[str, Any] = {"scales": diagonal}
+    if prediction.inverse is not None:
+        first = jnp.where(prediction.definite, prediction.inverse, jnp.diag(flatten(diagonal)))
+        scales["inverse_hessian"] = first
+    scales = {name: scales[name] for name in loop.scales}
     return _with_trials(task, loop._replace(purpose=purpose, run=run, check=check, scales=scales))
 
 
@@ -142,18 +137,13 @@ def try_point(task: Task, loop: Loop) -> tuple[Loop, Point]:
     return loop._replace(phase=phase, search=search, check=check), trial
 
 
-def _for_rules(task: Task, scales: Scales, point: Point) -> dict[str, Any]:
+def _for_rules(task: Task, scales: dict[str, Any], point: Point) -> dict[str, Any]:
     """The fields of `Iterate` that depend on the problem and on its last measurement."""
-    known = task.problem.for_rules(point)
+    known = task.problem.for_rules(point) | scales
     if needs_hessian(task.method):
         known["hessian_times"] = task.problem.hessian_at(point)
     else:
         known["hessian_times"] = lambda vector: task.problem.hessian_times(point.x, vector)
-    if scales.diagonal is not None:
-        known["scales"] = scales.diagonal
-        if scales.inverse is not None:
-            diagonal = jnp.diag(flatten(scales.diagonal))
-            known["inverse_hessian"] = jnp.where(scales.definite, scales.inverse, diagonal)
     return known
 
 

@@ -48,6 +48,7 @@ class Check(NamedTuple):
         attempts: The earlier ones at Newton's step. A later one takes in a gradient from beyond a
             kink, or solves more thoroughly.
         cuts: For few variables, the model's gradient and the nearest from beyond a kink.
+        inverse: Beside them, that of the last prediction.
     """
 
     expected: Expectation
@@ -59,6 +60,7 @@ class Check(NamedTuple):
     towards_zero: Array
     attempts: Array
     cuts: tuple[Cut, Cut] | None
+    inverse: Array | None
 
     @classmethod
     def blank(cls, domain: Domain, x: Vector, certifies: bool = True) -> "Check":
@@ -66,7 +68,10 @@ class Check(NamedTuple):
         expected = Expectation(Margins(zero, zero, zero), zero, zero, no)
         cut = Cut(x.zeros_like(), zero)
         cuts = (cut, cut) if certifies and has_matrix(domain, x) else None
-        return cls(expected, Findings.before(zero, ~no), none, none, none, none, no, none, cuts)
+        inverse = cuts and jnp.eye(x.size, dtype=x.dtype)
+        return cls(
+            expected, Findings.before(zero, ~no), none, none, none, none, no, none, cuts, inverse
+        )
 
 
 class Prepared(NamedTuple):
@@ -114,18 +119,17 @@ def prepare(
     journey: Journey,
     candidate: Array,
     check: Check,
-    inverse: Array | None,
     certifies: bool,
 ) -> Prepared:
     """Measures the curvature, and finds the candidate's direction. `NONE` has no trials.
 
-    `inverse` is that of the last prediction. Unless it `certifies`, only Newton's step is tried.
+    Unless it `certifies`, only Newton's step is tried.
     """
     domain, x, newton = problem.domain, point.x, candidate == NEWTON
     cut, again = Cut(point.grad, jnp.zeros_like(point.value)), newton & (check.attempts > 0)
     normal = None
-    if check.cuts is not None and inverse is not None:
-        cut = select(again, kinks.aggregate(*check.cuts, inverse), cut)
+    if check.cuts is not None and check.inverse is not None:
+        cut = select(again, kinks.aggregate(*check.cuts, check.inverse), cut)
         normal = select(again, kinks.normal(*check.cuts, jnp.abs(point.value)), x.zeros_like())
     curvature, prediction = _predict(
         problem, point, cut.grad, normal, journey, candidate, again, certifies
@@ -174,6 +178,7 @@ def prepare(
         ),
         doubt=jnp.where(coarse, ill_conditioned, prediction.doubt),
         towards_zero=excused,
+        inverse=check.cuts and prediction.inverse,
         cuts=check.cuts and (cut, cut._replace(error=jnp.full_like(cut.error, jnp.inf))),
     )
     return Prepared(cast_like(prepared, check), direction, curvature, prediction)

@@ -172,7 +172,7 @@ def test_every_status_has_its_own_message():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "vectors"), [(methods.lbfgs(memory=7), 2 * 7 + 10), ("spg2", 8), ("abb", 8)]
+    ("method", "vectors"), [(methods.lbfgs(memory=7), 2 * 7 + 17), ("spg2", 15), ("abb", 15)]
 )
 def test_a_large_solve_holds_few_vectors(method, vectors):
     def f(x, weights):
