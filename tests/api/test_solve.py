@@ -132,6 +132,7 @@ def _count(jaxpr, primitive):
     return own + sum(_count(item, primitive) for item in inner if hasattr(item, "eqns"))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", methods.names())
 def test_the_objective_appears_in_the_trial_in_the_check_and_in_any_rules_hessian(method):
     def run(x0):

@@ -66,6 +66,7 @@ def test_a_valley_that_conjugate_gradients_cannot_cross_is_no_success():
     assert not result.success and excess(result.x, columns, data) > 2
 
 
+@pytest.mark.slow
 def test_a_plateau_is_left_among_many_variables():
     def f(x):
         return jnp.sum((x[1:] - 1) ** 2) + (jnp.exp(-x[0]) - 0.5) ** 2
@@ -75,6 +76,7 @@ def test_a_plateau_is_left_among_many_variables():
     np.testing.assert_allclose(result.x[0], np.log(2), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_minimum_on_a_kink_is_a_success():
     x, y = np.arange(5.0), np.array([0, 0, -0.2, 1, 2])
     fit = least_squares(lambda p: p[1] + p[2] * jnp.maximum(x - p[0], 0) - y, [1.5, 0, 1])
@@ -93,6 +95,7 @@ def test_a_kink_that_still_falls_along_its_ridge_is_followed():
     np.testing.assert_allclose(results.value, 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_minimum_where_many_kinks_meet_stalls():
     result = solve(lambda x: 1 + jnp.sum(jnp.abs(x - jnp.arange(300.0) / 7)), jnp.ones(300))
     assert result.status == Status.STALLED
@@ -135,11 +138,13 @@ def test_a_fall_that_outlasts_the_digits_of_x_is_unbounded(gtol, float64):
         assert solve(indefinite, np.linspace(0, 1, size), gtol=gtol).status == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_bound_far_from_a_tiny_start_is_no_sign_of_a_fall_without_end():
     result = solve(lambda x: -jnp.sum(x), jnp.full(2, 1e-20), upper=1.0)
     assert result.success and result.value == -2
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_leaves():
     def length(count):
         def run(leaves):

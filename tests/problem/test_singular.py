@@ -29,6 +29,7 @@ MODELS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", MODELS)
 def test_both_modes_match_differences_in_float64(name):
     model, x, at = MODELS[name]
@@ -63,6 +64,7 @@ def test_a_function_that_needs_no_mending_is_not_traced_again():
     assert mend_derivatives(traced, jnp.ones(3)) is traced
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("name", "start"), [("hill", [1.0, 1.0]), ("logistic", [49, 0.5])])
 def test_a_fit_has_the_estimates_and_the_errors_of_scipy(name, start):
     model, x, true = MODELS[name]

@@ -136,6 +136,7 @@ def test_a_direction_that_needs_the_jacobian_runs_in_a_fit_and_nowhere_else():
             jaxstep.as_optax(method)
 
 
+@pytest.mark.slow
 def test_a_direction_of_the_callers_is_told_the_scales_only_when_it_is_fresh():
     class Scaled(jaxstep.rules.Direction):
         needs_scales = True
@@ -153,6 +154,6 @@ def test_a_direction_of_the_callers_is_told_the_scales_only_when_it_is_fresh():
     # A stepper does not store the scales, so a rule that read them again would get others.
     stepper = jaxstep.Stepper(f, jaxstep.Method(direction=Scaled()))
     state = stepper.init(jnp.zeros(2))
-    for _ in range(5):
+    for _ in range(8):
         state = stepper.step(state)
     np.testing.assert_allclose(state.x, [1e4, 1e-4], rtol=1e-3)

@@ -88,6 +88,7 @@ def three_products(p):
     return jnp.sum((p[0] * p[1] * (p[2] + p[3]) - data) ** 2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("miss", [0, 1e-6, 1e-5])
 def test_a_redundant_variable_raises_no_doubt(miss):
     found = by_matrix(three_products, [1.25, 0.6 * (1 + miss), 1.5, 0.5])

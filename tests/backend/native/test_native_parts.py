@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from natively import needs_native
 
 import jaxstep
@@ -33,6 +34,7 @@ def test_long_stretches_are_native_inside_loops_and_branches():
     np.testing.assert_allclose(jax.jit(lambda x: in_parts(run, x))(x), run(x), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_only_the_automatic_choice_mixes_compilers():
     def solver(compiler):
         def f(x):
