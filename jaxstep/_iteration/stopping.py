@@ -87,7 +87,10 @@ def is_above_best(task: Task, run: Run) -> Array:
     Among values that differ only by noise, the last point is the most accurate. But a run that goes
     round in circles can end only by a check of its best.
     """
-    excused = jnp.where(run.landmarks.futile > task.termination.restarts, 0, run.line.noise)
+    # Near underflow the slopes have no more digits than the values.
+    underflows = task.domain.eps * jnp.abs(run.point.value) < jnp.finfo(run.step.dtype).tiny
+    circles = run.landmarks.futile > task.termination.restarts
+    excused = jnp.where(circles | (underflows & (run.point.value != 0)), 0, run.line.noise)
     return run.failed_above_best | (run.point.value - run.records.best_value > excused)
 
 

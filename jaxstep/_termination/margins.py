@@ -45,11 +45,13 @@ class Margins(NamedTuple):
         rounding: Of the value.
         spacing: The cost of the last digits of `x`, at a minimum.
         ceiling: The most that can be noise.
+        scatter: The most noise that the residuals of a fit can make of that spacing.
     """
 
     rounding: Array
     spacing: Array
     ceiling: Array
+    scatter: Array
 
     @property
     def tolerance(self) -> Array:
@@ -74,7 +76,8 @@ def margins_at(domain: Domain, point: Point, curvature: Curvature, journey: Jour
     # Down a funnel the curvature grows without bound, and would come to excuse any decrease.
     spacing = curvature.cost(eps * point.x)
     exact_fit = (point.value >= 0) & (point.value <= spacing)
-    return Margins(rounding, jnp.where(exact_fit, spacing, jnp.minimum(spacing, ceiling)), ceiling)
+    spacing = jnp.where(exact_fit, spacing, jnp.minimum(spacing, ceiling))
+    return Margins(rounding, spacing, ceiling, jnp.sqrt(jnp.abs(point.value)) * jnp.sqrt(spacing))
 
 
 def is_towards_zero(value: Array, decrease: Array) -> Array:

@@ -27,6 +27,8 @@ from .trials import CONTRADICTIONS, Expectation, Findings, judge_trial, schedule
 
 # A decrease below this share of the value, or of its fall, is negligible in any precision.
 _NEGLIGIBLE_FALL = 1e-14
+# A few trials may by chance show less noise than there is. It is about this share of its bound.
+_LIKELY_SCATTER = 0.1
 
 
 def has_matrix(domain: Domain, x: Vector) -> bool:
@@ -65,7 +67,7 @@ class Check(NamedTuple):
     @classmethod
     def blank(cls, domain: Domain, x: Vector, certifies: bool = True) -> "Check":
         zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
-        expected = Expectation(Margins(zero, zero, zero), zero, zero, no)
+        expected = Expectation(Margins(zero, zero, zero, zero), zero, zero, no)
         cut = Cut(x.zeros_like(), zero)
         cuts = (cut, cut) if certifies and has_matrix(domain, x) else None
         inverse = cuts and jnp.eye(x.size, dtype=x.dtype)
@@ -200,11 +202,16 @@ def observe(domain: Domain, base: Point, trial: Point, candidate: Array, check: 
     )
 
 
+def _is_settled(check: Check) -> Array:
+    least_noise = _LIKELY_SCATTER * check.expected.margins.scatter
+    return check.expected.is_settled(jnp.maximum(check.findings.noise, least_noise))
+
+
 def _after_newton(check: Check, size: Array, eps: float, certifies: bool) -> Array:
     """What the trials along Newton's step say, if none was lower."""
     expected, found = check.expected, check.findings
     # A step that is too short to change `x` needs no trial.
-    settled = expected.is_settled(found.noise) | (found.trials == 0)
+    settled = _is_settled(check) | (found.trials == 0)
     cases = [
         (found.contradictions >= CONTRADICTIONS, Status.BAD_GRADIENT),
         (found.blocked & ~found.rose, Status.EDGE_OF_DOMAIN),
@@ -237,7 +244,7 @@ def conclude(
     if check.cuts is None:
         again = (status == Status.UNVERIFIED.value) & ~gives_up
     else:
-        unsettled = (status == check.if_unsettled) & ~check.expected.is_settled(found.noise)
+        unsettled = (status == check.if_unsettled) & ~_is_settled(check)
         again = unsettled & (check.cuts[1].error < jnp.inf) & (check.attempts < kinks.MOST_SIDES)
     again &= newton & certifies
     following = jnp.where(again, NEWTON, jnp.where(is_success(status), check.following, NONE))

@@ -91,9 +91,7 @@ def judge_trial(
     tiny = is_dense(move) and noise.is_in_last_digits(domain, base.x, move)
     shown = noise.measure(change, by_first, by_last, most, tiny)
     measured = jnp.maximum(so_far.noise, jnp.where(newton & finite, shown, 0))
-    # The residuals of a fit turn the spacing of `x` into a noise in the value that is far larger.
-    clear = CLEAR_FALL * margins.tolerance
-    clear += jnp.sqrt(jnp.abs(base.value)) * jnp.sqrt(margins.spacing)
+    clear = CLEAR_FALL * margins.tolerance + margins.scatter
     blur = jnp.where(newton, margins.rounding + measured, clear)
 
     falls, rose = finite & (change < -blur), finite & (change > blur)

@@ -87,7 +87,9 @@ def test_the_gradients_on_two_sides_of_a_kink_have_a_mean_along_it():
 
 
 def expecting(decrease):
-    return Expectation(Margins(*jnp.float32([1e-6, 0, 1e-2])), jnp.float32(decrease), jnp.inf, NO)
+    return Expectation(
+        Margins(*jnp.float32([1e-6, 0, 1e-2, 0])), jnp.float32(decrease), jnp.inf, NO
+    )
 
 
 def after_trial(value, slope, candidate=NEWTON, decrease=0.5):
