@@ -127,8 +127,8 @@ def _ode_call(entry: str, solver: str) -> Callable[[], Any]:
     data = np.float32(data + np.random.default_rng(0).normal(0, 0.03, data.shape))
     adjoint = diffrax.RecursiveCheckpointAdjoint() if entry == "solve" else diffrax.ForwardMode()
 
-    def residuals(p: Array, _: Any = None) -> Array:
-        options: Any = {"saveat": diffrax.SaveAt(ts=t), "adjoint": adjoint, "throw": False}
+    def residuals(p: Array, _: Any = None) -> Any:
+        options: Any = {"saveat": diffrax.SaveAt(ts=jnp.asarray(t)), "adjoint": adjoint, "throw": False}
         options["stepsize_controller"] = diffrax.PIDController(1e-5, 1e-6)
         term, first = diffrax.ODETerm(lambda *at: jnp.stack(rates(*at))), jnp.array([2.0, 1.0])
         return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 5, 0.1, first, p, **options).ys - data
@@ -136,7 +136,7 @@ def _ode_call(entry: str, solver: str) -> Callable[[], Any]:
     def f(p: Array, _: Any = None) -> Array:
         return jnp.sum(residuals(p) ** 2)
 
-    x0, tolerances = np.float32([1, 0.5, 0.5, 1]), (_PEER_TOLERANCE, _PEER_TOLERANCE)
+    x0, tolerances = jnp.array([1, 0.5, 0.5, 1]), (_PEER_TOLERANCE, _PEER_TOLERANCE)
     if solver == OURS:
         fit: Any = jaxstep.solve if entry == "solve" else jaxstep.least_squares
         return lambda: fit(f if entry == "solve" else residuals, x0).x
@@ -151,7 +151,7 @@ def _network_call(layers: int, width: int, solver: str) -> Callable[[], Any]:
     import optax
 
     rng, sizes = np.random.default_rng(0), [4, *[width] * (layers - 1), 1]
-    inputs = rng.standard_normal((128, 4), "float32")
+    inputs: Any = rng.standard_normal((128, 4), "float32")
     shapes = itertools.pairwise(sizes)
     x0 = [(np.float32(rng.normal(0, a**-0.5, (a, b))), np.zeros(b, "float32")) for a, b in shapes]
 
