@@ -128,7 +128,11 @@ def _ode_call(entry: str, solver: str) -> Callable[[], Any]:
     adjoint = diffrax.RecursiveCheckpointAdjoint() if entry == "solve" else diffrax.ForwardMode()
 
     def residuals(p: Array, _: Any = None) -> Any:
-        options: Any = {"saveat": diffrax.SaveAt(ts=jnp.asarray(t)), "adjoint": adjoint, "throw": False}
+        options: Any = {
+            "saveat": diffrax.SaveAt(ts=jnp.asarray(t)),
+            "adjoint": adjoint,
+            "throw": False,
+        }
         options["stepsize_controller"] = diffrax.PIDController(1e-5, 1e-6)
         term, first = diffrax.ODETerm(lambda *at: jnp.stack(rates(*at))), jnp.array([2.0, 1.0])
         return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 5, 0.1, first, p, **options).ys - data
