@@ -76,6 +76,11 @@ class _Splitter:
         return equation.replace(params={k: self.split(v) for k, v in equation.params.items()})
 
 
+def _straight(function: Callable[[Any], Any]) -> Machine:
+    """A machine with no steps, whose outputs are this function of its inputs."""
+    return Machine(lambda _: (jnp.int32(0), None), [], lambda inputs, _: function(inputs))
+
+
 def _count(group: Sequence[Any]) -> int:
     inner = (jaxpr for equation in group for jaxpr in jaxprs_in_params(equation.params))
     return len(group) + sum(1 for jaxpr in inner for _ in equations(jaxpr))
@@ -94,9 +99,8 @@ def _as_native_call(group: Sequence[Any], read: set[int]) -> list[Any]:
             known.update(zip(equation.outvars, bind(equation, operands), strict=True))
         return [known[variable] for variable in outputs]
 
-    machine = Machine(lambda _: (jnp.int32(0), None), [], lambda values, _: function(values))
     # With no name, it is not among the choices that are reported.
-    call = jax.jit(functools.partial(run, Work("", machine, function), obstacle=None))
+    call = jax.jit(functools.partial(run, Work("", _straight(function), function), obstacle=None))
     traced = jax.make_jaxpr(call)([variable.aval for variable in inputs]).eqns
     return [equation.replace(invars=inputs, outvars=outputs) for equation in traced if outputs]
 
@@ -113,7 +117,7 @@ def in_parts(function: Callable[..., Any], *inputs: Any) -> Any:
 
 def compiled(name: str, function: Callable[..., Any], obstacle: str | None) -> Callable[..., Any]:
     """A plain function of arrays, natively where it can be. Its derivatives are left to XLA."""
-    machine = Machine(lambda _: (jnp.int32(0), None), [], lambda inputs, _: function(*inputs))
+    machine = _straight(lambda inputs: function(*inputs))
     work = Work(
         name, machine, lambda inputs: function(*inputs) if obstacle else in_parts(function, *inputs)
     )
