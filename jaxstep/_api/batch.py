@@ -10,9 +10,7 @@ import numpy as np
 from jaxstep._api.options import check_settings
 from jaxstep._api.solve import minimise
 from jaxstep._backend.call import Batch
-from jaxstep._backend.native.registry import wait_for
 from jaxstep._backend.start import Start
-from jaxstep._core.control import any_traced
 from jaxstep._core.layout import partition
 from jaxstep._core.result import Result
 from jaxstep._drivers.devices import choose_mesh
@@ -159,7 +157,4 @@ def solve_batch(
     axes = _axes_of_arrays(args_axes, args, total)
     arrays = [leaf for leaf in jax.tree.leaves((call.start, args)) if isinstance(leaf, jax.Array)]
     mesh = None if devices is None else choose_mesh(devices, arrays)
-    results = call.run(minimise, batch=Batch(axes, mesh))
-    if jax.default_backend() == "cpu" and not any_traced(results):
-        wait_for(results)
-    return call.start.restructure(results)
+    return call.start.restructure(call.run(minimise, batch=Batch(axes, mesh)))

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import hashlib
 import re
+import signal
 import threading
 import time
 import weakref
@@ -19,6 +20,9 @@ from jaxstep._backend.native.machine import Watcher
 from jaxstep._backend.native.runtime import Entry, Job, Shared
 
 TARGET = "jaxstep_native"
+# While JAX waits for a result it looks for Ctrl-C every 0.2 s. If the solve failed sooner, the
+# caller would get that error, and not `KeyboardInterrupt`.
+_NANOSECONDS_TO_RAISE = 500_000_000
 
 
 class Handle:
@@ -81,19 +85,13 @@ def _runtime() -> Shared:
 
 
 def _watch(show: Watcher | None, address: int, last: int) -> None:
+    job = Job.from_address(address)
+    # A program with a handler of its own may want the solve to finish.
+    raises = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if raises and job.began < _runtime().interrupted < time.time_ns() - _NANOSECONDS_TO_RAISE:
+        job.error = runtime.CANCELLED
     if show is not None:
-        job = Job.from_address(address)
         show(address, job.done, list(job.figures), bool(last))
-
-
-def wait_for(results: Any) -> None:
-    """Waits, and on Ctrl-C stops native code that is running where it cannot hear that itself."""
-    try:
-        jax.block_until_ready(results)
-    except KeyboardInterrupt:
-        if _kernels:
-            _runtime().interrupted = time.time_ns()
-        raise
 
 
 def count_kernels() -> int:

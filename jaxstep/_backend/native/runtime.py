@@ -4,6 +4,7 @@ It is machine code too, since a handler in Python would cost more than a small s
 """
 
 import ctypes
+import signal
 from collections.abc import Iterator
 from ctypes import c_double, c_int64, c_void_p
 from typing import Any
@@ -21,7 +22,9 @@ _EXTENSION_TYPE, _METADATA, _METADATA_EXTENSION = 8, 24, 1
 _METADATA_VERSION, _METADATA_TRAITS, _METADATA_STATE_TYPE = 24, 32, 40
 _ERROR_CREATE, _STATE_SET = 48, 104
 BUFFER_DATA, _SCALAR_VALUE = 24, 8
-_CANCELLED, _NOT_FOUND, _RESOURCE_EXHAUSTED = 1, 5, 8
+CANCELLED, _NOT_FOUND, _RESOURCE_EXHAUSTED = 1, 5, 8
+# In glibc, `struct sigaction` has this many bytes, and begins with the handler.
+_SIGACTION_SIZE = 152
 
 
 class Entry(ctypes.Structure):
@@ -43,7 +46,8 @@ class Shared(ctypes.Structure):
         ("state_type", c_int64),
         ("main_thread", c_int64),
         ("exiting", c_int64),
-        ("interrupted", c_int64),  # When Python last heard Ctrl-C while it waited for a result.
+        ("interrupted", c_int64),  # When Ctrl-C was last heard.
+        ("signal_handler", c_int64),  # The one that `_hear` stands in front of.
     )
 
 
@@ -161,6 +165,33 @@ def _now(code: Emitter) -> Value:
     return code.get(time, INDEX) * 10**9 + code.get(time, INDEX, 8)
 
 
+def _hear(code: Emitter, shared: Value) -> str:
+    """A handler of SIGINT that notes the time, and passes the signal on."""
+    arguments = [code.parameter(kind) for kind in (INT, POINTER, POINTER)]
+    code.put(shared, _now(code), Shared.interrupted.offset)
+    call(code, code.get(shared, POINTER, Shared.signal_handler.offset), None, *arguments)
+    code.line("ret void")
+    return code.text()
+
+
+def _listen(code: Emitter, shared: Value) -> None:
+    """Puts `_hear` in front of the process's handler, where `signal.signal` may have undone that.
+
+    Python hears signals only in its main thread, which XLA may block while another runs the kernel.
+    Only the first handler that is seen is wrapped, since a later one may itself call `_hear`.
+    """
+    number, action = code.constant(int(signal.SIGINT), INT), code.on_stack(_SIGACTION_SIZE)
+    null = code.literal("null", POINTER)
+    call(code, "sigaction", INT, number, null, action)
+    handler, first = code.get(action, INDEX), code.get(shared, INDEX, Shared.signal_handler.offset)
+    is_first = code.equal(code.select(_is_set(code, first), first, handler), handler)
+    with code.when(is_first & (handler > int(signal.SIG_IGN))):
+        code.put(shared, handler, Shared.signal_handler.offset)
+        code.declarations.add("declare void @hear(i32, ptr, ptr)")
+        code.put(action, code.literal("@hear", POINTER))
+        call(code, "sigaction", INT, number, action, null)
+
+
 def _watch(code: Emitter, shared: Value) -> str:
     """Calls the watcher. Any Python that runs in the main thread also runs its signal handlers."""
     job, last = code.parameter(POINTER), code.parameter(INDEX)
@@ -171,13 +202,13 @@ def _watch(code: Emitter, shared: Value) -> str:
     is_main = code.equal(thread, code.get(shared, INDEX, Shared.main_thread.offset))
     shows = _is_set(code, code.get(entry, INDEX, Entry.shows_progress.offset))
     began = code.get(job, INDEX, Job.began.offset)
-    is_dropped = began < code.get(shared, INDEX, Shared.interrupted.offset)
-    with code.when(is_dropped):
-        code.put(job, code.constant(_CANCELLED, INDEX), Job.error.offset)
+    heard = began < code.get(shared, INDEX, Shared.interrupted.offset)
     with code.when(_is_set(code, code.get(shared, INDEX, Shared.exiting.offset))):
-        code.put(job, code.constant(_CANCELLED, INDEX), Job.error.offset)
+        code.put(job, code.constant(CANCELLED, INDEX), Job.error.offset)
         code.line("ret void")
-    with code.when(code.binary("or", shows, is_main & code.equal(last, 0))):
+    with code.when(
+        code.binary("or", shows, code.binary("or", is_main, heard) & code.equal(last, 0))
+    ):
         state = call(code, "PyGILState_Ensure", INT)
         watcher = code.get(entry, POINTER, Entry.watcher.offset)
         numbers = [call(code, "PyLong_FromVoidPtr", POINTER, job)]
@@ -186,7 +217,7 @@ def _watch(code: Emitter, shared: Value) -> str:
         code.put(arguments, numbers[1], 8)
         result = call(code, "PyObject_Vectorcall", POINTER, watcher, arguments, 2, 0)
         with code.when(_is_set(code, raised := call(code, "PyErr_Occurred", POINTER))):
-            code.put(job, code.constant(_CANCELLED, INDEX), Job.error.offset)
+            code.put(job, code.constant(CANCELLED, INDEX), Job.error.offset)
             # Python raises it afresh as soon as the call returns.
             call(code, "PyThreadState_SetAsyncExc", INT, thread, raised)
             call(code, "PyErr_Clear", None)
@@ -205,6 +236,7 @@ def _may_go_on(code: Emitter, shared: Value) -> str:
         now = _now(code)
         with code.when(code.get(job, INDEX, Job.looked.offset) + _NANOSECONDS_BETWEEN_LOOKS < now):
             code.put(job, now, Job.looked.offset)
+            _listen(code, shared)
             call(code, "watch", None, job, 0)
     _return(code, code.equal(add_atomically(code, job, Job.error, 0), 0))
     return code.text("i1")
@@ -247,7 +279,7 @@ def _execute(code: Emitter, shared: Value) -> str:
     code.fold((0, count, 1), join)
     call(code, "watch", None, job, 1)
     error = code.get(job, INDEX, Job.error.offset)
-    for kind, message in (_CANCELLED, "interrupted."), (_RESOURCE_EXHAUSTED, "out of memory."):
+    for kind, message in (CANCELLED, "interrupted."), (_RESOURCE_EXHAUSTED, "out of memory."):
         with code.when(code.equal(error, kind)):
             _fail(code, frame, message, error)
     _return(code, code.literal("null", POINTER))
@@ -259,7 +291,7 @@ def report_no_memory(code: Emitter, job: Value) -> None:
 
 
 def write_functions(shared: Shared) -> Iterator[str]:
-    for write in _instantiate, _release, _watch, _may_go_on, _execute:
+    for write in _instantiate, _release, _hear, _watch, _may_go_on, _execute:
         code = Emitter(write.__name__.strip("_"))
         yield write(
             code, code.literal(f"inttoptr (i64 {ctypes.addressof(shared)} to ptr)", POINTER)

@@ -198,20 +198,23 @@ def test_the_persistent_cache_pairs_each_program_with_its_own_code(tmp_path):
     [
         "jaxstep.solve(f, starts[0], **endless)",
         "jaxstep.solve_batch(f, starts, **endless)",
-        # With more than a little to do beside the solve, XLA runs it on a thread of its own.
+        # With more than a little to do beside the solve, XLA may run it on a thread of its own.
         "jaxstep.solve_batch(f, starts, frozen=np.arange(150) < 3, **endless)",
         "jax.jit(jax.vmap(lambda x: jaxstep.solve(f, jnp.sin(x), **endless)))(starts)",
+        "ThreadPoolExecutor().submit(lambda: jaxstep.solve(f, starts[0], **endless)).result()",
     ],
 )
 def test_ctrl_c_ends_a_solve_and_frees_the_cores(call):
     program = f"""
         import os, signal, threading, time
+        from concurrent.futures import ThreadPoolExecutor
+        from jaxstep._backend.native.registry import count_kernels
 
         def f(x):
             return jnp.sum(x**2)
 
         def interrupt_once_it_runs():
-            while not compiled:
+            while not any(compiled):
                 time.sleep(0.05)
             time.sleep(2)
             os.kill(os.getpid(), signal.SIGINT)
@@ -222,7 +225,7 @@ def test_ctrl_c_ends_a_solve_and_frees_the_cores(call):
         jax.config.update("jax_enable_x64", True)
         starts, compiled = jnp.ones((999, 150)), []
         jax.monitoring.register_event_duration_secs_listener(
-            lambda event, *_, **__: compiled.extend([1] * ("backend_compile" in event))
+            lambda event, *_, **__: compiled.append("backend_compile" in event and count_kernels())
         )
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Thread(target=interrupt_once_it_runs).start()
@@ -235,3 +238,29 @@ def test_ctrl_c_ends_a_solve_and_frees_the_cores(call):
             print(time.process_time() - used < 0.1, jaxstep.solve(jnp.cosh, 1.0).success)
     """
     assert in_a_new_process(program).split() == ["True", "True"]
+
+
+@pytest.mark.slow
+def test_a_program_with_its_own_handler_of_ctrl_c_keeps_its_solve():
+    program = """
+        import os, signal, threading, time
+
+        heard = []
+        signal.signal(signal.SIGINT, lambda *_: heard.append(1))
+        crawl = jaxstep.methods.lipschitz_known(lipschitz=1e9, safeguard=False)
+        jax.config.update("jax_enable_x64", True)
+
+        def run(steps):
+            options = dict(method=crawl, gtol=0.0, max_iterations=steps, compiler="native")
+            return jaxstep.solve(lambda x: jnp.sum(x**2), np.ones(5000), **options).iterations
+
+        def interrupt_often():
+            while True:
+                time.sleep(0.05)
+                os.kill(os.getpid(), signal.SIGINT)
+
+        threading.Thread(target=interrupt_often, daemon=True).start()
+        print(run(300_000), bool(heard), flush=True)
+        os._exit(0)
+    """
+    assert in_a_new_process(program).split() == ["300000", "True"]
