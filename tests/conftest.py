@@ -43,6 +43,20 @@ def compiler(request, monkeypatch):
 
 
 @pytest.fixture
+def compilations():
+    """A list that grows each time that XLA compiles anything, in any thread."""
+    seen = []
+
+    def listen(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def nnx():
     """It imports private names from JAX, and flax 0.12.12 fails to find one in JAX 0.12.2."""
     return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxstep._api.options import check_settings
 from jaxstep._api.solve import minimise
 from jaxstep._backend.call import Batch
+from jaxstep._backend.data import values_of
 from jaxstep._backend.start import Start
 from jaxstep._core.layout import partition
 from jaxstep._core.result import Result
@@ -43,30 +44,13 @@ def _count_starts(start: Start) -> int:
     return shapes[0][0]
 
 
-def _axes_of_arrays(args_axes: Any, args: tuple[Any, ...], count: int) -> tuple[int | None, ...]:
-    """Expands `args_axes` to an axis for each array in `args`, and checks the sizes along them."""
+def _axes_of_leaves(args_axes: Any, args: Any) -> list[int | None]:
     prefix = tuple(args_axes) if isinstance(args_axes, list) else args_axes
     for axis in jax.tree.leaves(prefix):
         if isinstance(axis, bool) or not isinstance(axis, int | np.integer):
             raise TypeError(f"`args_axes` must hold only ints and None, not {axis!r}.")
-    axes: list[int | None] = []
-
-    def expand(path: Any, axis: int | None, part: Any) -> None:
-        pairs = zip(jax.tree.leaves_with_path(part), partition(part)[1].kept, strict=True)
-        for (inner, leaf), kept in pairs:
-            if kept is not None:
-                continue
-            shape = np.shape(leaf)
-            if axis is not None and not (-len(shape) <= axis < len(shape) and shape[axis] == count):
-                raise ValueError(
-                    f"`args_axes` maps axis {axis} of args{jax.tree_util.keystr(path + inner)}, "
-                    f"whose shape is {shape}, but `x0s` has {count} starts. Give it an entry for "
-                    "each start, or an axis of None to share it."
-                )
-            axes.append(axis)
-
     structure: Any
-    entries, structure = jax.tree.flatten_with_path(prefix, is_leaf=lambda axis: axis is None)
+    axes, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
     try:
         parts = structure.flatten_up_to(args)
     except ValueError:
@@ -74,9 +58,28 @@ def _axes_of_arrays(args_axes: Any, args: tuple[Any, ...], count: int) -> tuple[
             f"`args_axes` must be an int, None, or a tuple that matches the {len(args)} item(s) "
             f"of `args`, like `in_axes` of `jax.vmap`, not {args_axes!r}."
         ) from None
-    for (path, axis), part in zip(entries, parts, strict=True):
-        expand(path, axis, part)
-    return tuple(axes)
+    return [axis for axis, part in zip(axes, parts, strict=True) for _ in jax.tree.leaves(part)]
+
+
+def _with_mapped_columns(args_axes: Any, args: Any) -> Any:
+    leaves, structure = jax.tree.flatten(args)
+    pairs = zip(leaves, _axes_of_leaves(args_axes, args), strict=True)
+    mapped = (leaf if axis is None else values_of(leaf) for leaf, axis in pairs)
+    return jax.tree.unflatten(structure, mapped)
+
+
+def _axes_of_arrays(axes: list[Any], args: tuple[Any, ...], count: int) -> tuple[int | None, ...]:
+    """Checks the size of each array in `args` along its axis."""
+    rows = zip(axes, jax.tree.leaves_with_path(args), partition(args)[1].kept, strict=True)
+    arrays = [(axis, path, np.shape(leaf)) for axis, (path, leaf), kept in rows if kept is None]
+    for axis, path, shape in arrays:
+        if axis is not None and not (-len(shape) <= axis < len(shape) and shape[axis] == count):
+            raise ValueError(
+                f"`args_axes` maps axis {axis} of args{jax.tree_util.keystr(path)}, whose shape is "
+                f"{shape}, but `x0s` has {count} starts. Give it an entry for each start, or an "
+                "axis of None to share it."
+            )
+    return tuple(axis for axis, _, _ in arrays)
 
 
 def solve_batch(
@@ -132,6 +135,7 @@ def solve_batch(
     Returns:
         A `Result` whose arrays have a leading axis over the starts. `best` picks the lowest.
     """
+    args = _with_mapped_columns(args_axes, args) if isinstance(args, tuple) else args
     call = check_settings(
         f,
         method,
@@ -154,7 +158,7 @@ def solve_batch(
         compiler=compiler,
     ).call(_as_starts(x0s), batched=True)
     total = _count_starts(call.start)
-    axes = _axes_of_arrays(args_axes, args, total)
-    arrays = [leaf for leaf in jax.tree.leaves((call.start, args)) if isinstance(leaf, jax.Array)]
+    axes = _axes_of_arrays(_axes_of_leaves(args_axes, args), args, total)
+    arrays = [leaf for leaf in jax.tree.leaves((x0s, args)) if isinstance(leaf, jax.Array)]
     mesh = None if devices is None else choose_mesh(devices, arrays)
     return call.start.restructure(call.run(minimise, batch=Batch(axes, mesh)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstep._backend.data import unmasked
 from jaxstep._core.control import is_traced
 from jaxstep._core.layout import Layout, as_start, is_numeric
 from jaxstep._core.prefix import check_broadcast, match_prefix
@@ -26,7 +27,7 @@ def _as_array(name: str, label: str, bound: Any) -> Any:
     if type(bound) in (list, tuple):
         items = [_NO_BOUND[name] if b is None else _as_array(name, label, b) for b in bound]
         return jnp.asarray(items) if any(map(is_traced, items)) else np.asarray(items, float)
-    if not is_numeric(bound) and hasattr(bound, "__array__"):
+    if not is_numeric(bound := unmasked(label, bound)) and hasattr(bound, "__array__"):
         bound = np.asarray(bound)
     if not is_numeric(bound) or jnp.iscomplexobj(bound):
         raise TypeError(f"`{label}` must be a real number, an array or None, not {bound!r}.")

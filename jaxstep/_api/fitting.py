@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.native.parts import compiled
 from jaxstep._core.fit import Fit
 from jaxstep._core.vector import is_dense
@@ -15,18 +16,29 @@ from jaxstep._drivers.batch import obstacle_in
 from jaxstep._iteration.task import Task
 from jaxstep._method import suited_to
 from jaxstep._problem.least_squares import with_jacobian
-from jaxstep._problem.residuals import Output, flat
+from jaxstep._problem.residuals import Output, flat, measure
 from jaxstep._sensitivity import fit_errors as errors
 from jaxstep._sensitivity.derivatives import solve_differentiable
 from jaxstep.methods import auto
 
 
-class Choices(NamedTuple):
-    """The options of a fit that shape its program."""
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """The options of a fit that shape its program. To call them is to fit."""
 
     gradient: str
     loss: str
     absolute_sigma: bool
+
+    def __call__(self, call: FlatCall, scale: Any) -> Fit:
+        has_aux, scale = call.options.has_aux, jnp.asarray(scale)
+        # A scale that is traced cannot be refused, so it spoils the value instead.
+        scale = jnp.where(scale > 0, scale, jnp.nan)
+        summed = call._replace(
+            f=lambda x: measure(call.f(x), has_aux, self.loss, scale),
+            options=dataclasses.replace(call.options, has_aux=True),
+        )
+        return summed.with_task(functools.partial(_fit, self), scale, call.masks)
 
 
 def _for_rules(task: Task, mode: str) -> Task:
@@ -66,7 +78,7 @@ def _estimate_errors(
     return errors.estimate(task.problem, x, free, output, mode, size)
 
 
-def fit(
+def _fit(
     choices: Choices, task: Task, x0: list[Array], scale: Array, masks: list[Array | None]
 ) -> Fit:
     """Fits, and returns `x`, `grad` and `standard_errors` as lists of leaves."""

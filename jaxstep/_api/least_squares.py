@@ -1,7 +1,5 @@
 """The entry point for a fit."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,37 +8,19 @@ import numpy as np
 from jax import Array
 
 from jaxstep import methods
-from jaxstep._api.fitting import Choices, fit
+from jaxstep._api.fitting import Choices
 from jaxstep._api.options import check_settings
 from jaxstep._api.uncertainty import with_held_rows
-from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.data import warn_if_a_column_meets_a_row
 from jaxstep._backend.start import Start
 from jaxstep._core.checks import check_choice, check_range
 from jaxstep._core.fit import Fit
 from jaxstep._method import Method
 from jaxstep._problem import losses
-from jaxstep._problem.residuals import measure
 from jaxstep._sensitivity.fit_errors import MOST_ENTRIES
 from jaxstep.methods._marquardt import levenberg_marquardt
 
 _MARQUARDT = "levenberg_marquardt"
-
-
-@dataclasses.dataclass(frozen=True)
-class _Body:
-    """Equal choices share a compiled program."""
-
-    choices: Choices
-
-    def __call__(self, call: FlatCall, scale: Any) -> Fit:
-        has_aux, scale = call.options.has_aux, jnp.asarray(scale)
-        # A scale that is traced cannot be refused, so it spoils the value instead.
-        scale = jnp.where(scale > 0, scale, jnp.nan)
-        summed = call._replace(
-            f=lambda x: measure(call.f(x), has_aux, self.choices.loss, scale),
-            options=dataclasses.replace(call.options, has_aux=True),
-        )
-        return summed.with_task(functools.partial(fit, self.choices), scale, call.masks)
 
 
 def least_squares(
@@ -90,7 +70,8 @@ def least_squares(
         method: Levenberg-Marquardt, which past 200 variables uses only products with the
             Jacobian. Or any method that `solve` takes.
         args: Further arguments for `residuals`.
-        loss: `"squared"`, or to resist outliers `"huber"`, `"soft_l1"` or `"cauchy"`, as in SciPy.
+        loss: `"squared"`, or to resist outliers `"huber"`, `"soft_l1"`, `"cauchy"` or
+            `"arctan"`, as in SciPy.
         loss_scale: The size of residual at which a robust loss sets in: SciPy's `f_scale`.
         absolute_sigma: Whether the residuals are known to have a standard deviation of 1. By
             default it is estimated from them.
@@ -147,8 +128,10 @@ def least_squares(
         compiler=compiler,
         has_residuals=True,
     ).call(x0)
-    body = _Body(Choices(gradient, loss, bool(absolute_sigma)))
-    return _restructure(call.start, call.run(body, loss_scale))
+    body = Choices(gradient, loss, bool(absolute_sigma))
+    return _restructure(
+        call.start, call.run(body, loss_scale, inspect=warn_if_a_column_meets_a_row)
+    )
 
 
 def _restructure(start: Start, result: Fit) -> Fit:

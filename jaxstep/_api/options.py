@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxstep._api.constraints import bound_leaves, check_bounds, constrained_method, make_box
 from jaxstep._backend.call import Call, Functions
+from jaxstep._backend.data import checked, values_of
 from jaxstep._backend.start import Start, split_start
 from jaxstep._core.checks import check_choice, check_count, check_range
-from jaxstep._core.layout import Layout
+from jaxstep._core.layout import Layout, as_start
 from jaxstep._iteration.task import Limits, Options
 from jaxstep._method import Method, preconditioned, refuse_jacobian
 from jaxstep._problem.feasible import Box
@@ -142,7 +143,9 @@ class Settings:
 
     def call(self, x0: Any, *, batched: bool = False) -> Call:
         """The call from this start, or with `batched` from each along a leading axis."""
-        start = split_start(x0, self.frozen, "x0s" if batched else "x0", batched)
+        name = "x0s" if batched else "x0"
+        x0 = checked(name, as_start(jax.tree.map(values_of, x0)), is_data=False)
+        start = split_start(x0, self.frozen, name, batched)
         if self.functions.project is not None and any(mask is not None for mask in start.masks):
             raise ValueError(
                 "With `project`, `frozen` can hold only whole leaves, since a projection may move "
@@ -179,6 +182,7 @@ def check_settings(
     lanes: int | str | None = None,
     compiler: str | None = None,
     has_residuals: bool = False,
+    stops: Any = None,
 ) -> Settings:
     """Checks the arguments of `solve`, of which an entry point passes those that it offers."""
     if not isinstance(args, tuple):
@@ -192,7 +196,7 @@ def check_settings(
         _functions(f, gradient, project, precondition),
         args,
         method if precondition is None else preconditioned(method, label),
-        _limits(gtol, rtol, max_iterations, max_evaluations),
+        _limits(gtol, rtol, max_iterations, max_evaluations)._replace(stops=stops),
         _options(has_aux, norm, max_iterations, history, lanes, progress, compiler),
         frozen,
         lower,

@@ -43,8 +43,8 @@ def solve(
 
     By default it runs until the curvature shows that nothing more is to be gained, in whatever
     units `x` and `f` have. It works under `jit` and `vmap`, and is differentiable with respect to
-    `args`, the bounds and whatever `f` closes over. Outside `jit` it compiles once for each `f` and
-    each set of shapes, so as with `jit`, pass what changes in `args`.
+    `args`, the bounds and whatever `f` closes over. Outside `jit` it traces `f` at every call, and
+    compiles only if the trace has a new structure.
 
     Examples:
         >>> import jax.numpy as jnp

@@ -6,8 +6,8 @@ One call takes three forms on its way in:
     FlatCall   the same, as Python functions of lists of arrays       while it is being traced
     Task       jaxprs and arrays, which is all that a driver sees     inside the loop
 
-`start` takes `x0` apart and puts results together again. `programs` keeps what has been compiled,
-under a `fingerprint` of the caller's objects. `trace` makes a `Problem` of `f`, with `effects`
-to refuse or mend what a loop would change, and `sharding` to hide
-meshes from the drivers. `native` is the compiler for CPUs.
+`data` converts arrays, and `start` takes `x0` apart and puts results together again. `programs`
+keeps what has been compiled, by the `signature` of the traced functions, and `lifting` turns their
+numbers into arguments. `trace` makes a `Problem` of `f`, with `effects` to refuse or mend what a
+loop would change, and `sharding` to hide meshes. `native` is the compiler for CPUs.
 """

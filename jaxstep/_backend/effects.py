@@ -17,10 +17,6 @@ _USES_OF_REFS = frozenset(["get", "swap", "addupdate"])
 _CHECKED = frozenset(
     ["check", "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"]
 )
-_TRACED_ARGS = (
-    "jaxstep traces `x` and every number in `args`. Bind a number that sets a shape or a Python "
-    "loop with `functools.partial`, and call NumPy through `jax.pure_callback`."
-)
 
 
 def _refuse_effects(jaxpr: Any, name: str) -> None:
@@ -69,12 +65,7 @@ def _one_by_one(equation: Any) -> Any:
 
 def trace_purely(function: Callable[..., Any], name: str, *arguments: Any) -> Traced:
     """Traces the caller's function, which errors call by `name`."""
-    try:
-        traced = Traced.of(function, *arguments)
-    except TypeError as error:
-        if isinstance(error, jax.errors.JAXTypeError) or "Shapes must be" in str(error):
-            error.add_note(_TRACED_ARGS)
-        raise
+    traced = Traced.of(function, *arguments)
     if is_plain(traced.jaxpr):
         return traced
     _refuse_effects(traced.jaxpr, name)

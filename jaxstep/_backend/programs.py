@@ -1,102 +1,105 @@
-"""Keeps each compiled program for just as long as the caller keeps its functions."""
+"""Finds a compiled program by the structure of the caller's traced functions.
 
-import dataclasses
-import inspect
-import weakref
-from collections.abc import Callable
-from typing import Any
+Their arrays are always arguments of the program. A single number is compiled in, since that allows
+faster code, until a call comes with another in its place.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from jaxstep._backend.fingerprint import fingerprint
+from jaxstep._backend.lifting import evaluate
+from jaxstep._backend.signature import DISTINCT, TRACED, signature
+from jaxstep._core.control import is_traced
 
-# A loop that keeps changing an object compiles each time, and must not keep all that it compiled.
-_MOST_VERSIONS = 32
+# Each holds a few megabytes, and any callback or custom derivative that it was made with.
+_MOST_STRUCTURES, _MOST_VERSIONS = 64, 8
 
-
-def _owner(function: Any) -> Any:
-    """Each access makes a new bound method, so its object stands for it."""
-    return function.__self__ if inspect.ismethod(function) else function
-
-
-def is_held_weakly(function: Any) -> bool:
-    """Whether a program can be tied to the life of this function."""
-    if not callable(function) or not jax.tree_util.all_leaves([function]):
-        return False
-    return type(_owner(function)).__weakrefoffset__ != 0
+_lock = threading.Lock()
 
 
-def _identity(function: Any) -> Any:
-    return (
-        (id(function.__self__), function.__func__) if inspect.ismethod(function) else id(function)
-    )
+class Trace(NamedTuple):
+    """One of the caller's functions, as it is now."""
+
+    closed: Any
+    outputs: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Trace":
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return cls(closed, jax.tree.structure(shapes))
+
+    def __call__(self, numbers: Any, *arguments: Any) -> Any:
+        return self.outputs.unflatten(evaluate(self.closed, numbers, *jax.tree.leaves(arguments)))
 
 
-def _reference(function: Any, callback: Callable[[Any], Any]) -> Callable[[], Any]:
-    if function is None:
-        return lambda: None
-    return (weakref.WeakMethod if inspect.ismethod(function) else weakref.ref)(function, callback)
-
-
-@dataclasses.dataclass
-class _Version:
-    """A program for one state of the caller's objects."""
-
+class _Version(NamedTuple):
+    marks: list[bytes | None]  # Each number that is compiled in, and `None` for each argument.
     compiled: Any
-    traces: list[None]  # It grows with each trace.
-    alive: list[Any]  # What its fingerprint knows by identity.
+
+    def serves(self, marks: list[bytes | None]) -> bool:
+        return all(ours in (None, theirs) for ours, theirs in zip(self.marks, marks, strict=True))
 
 
-class _Programs:
-    """The versions of the program for some functions, by fingerprint, the last used last."""
+class _Unkeyed:
+    """A static argument that is no part of `jit`'s key."""
 
-    def __init__(self, functions: tuple[Any, ...], forget: Callable[[Any], Any]) -> None:
-        self.references = [_reference(function, forget) for function in functions]
-        self.versions: dict[Any, _Version] = {}
+    def __init__(self, content: Any) -> None:
+        self.content = content
 
-    def new_version(self, body: Callable[..., Any], alive: list[Any]) -> _Version:
-        references = self.references
-        traces: list[Any] = []
+    def __hash__(self) -> int:
+        return 0
 
-        def solve(static: Any, data: Any) -> Any:
-            traces.append(None)
-            return body(tuple(reference() for reference in references), static, data)
-
-        return _Version(jax.jit(solve, static_argnums=0), traces, alive)
-
-    def keep(self, key: Any, version: _Version) -> None:
-        self.versions[key] = version
-        if len(self.versions) > _MOST_VERSIONS:
-            self.versions.pop(next(iter(self.versions)), None)
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Unkeyed)
 
 
-# These are dropped with any of their functions, so that a loop over new lambdas holds no memory.
-_programs: dict[tuple[Any, ...], _Programs] = {}
+@functools.lru_cache(_MOST_STRUCTURES)
+def _versions(key: Hashable) -> collections.deque[_Version]:
+    return collections.deque(maxlen=_MOST_VERSIONS)
+
+
+def _version(key: Hashable, marks: list[bytes | None]) -> _Version:
+    """The oldest that serves, so that the same call always runs the same code."""
+    with _lock:
+        versions = _versions(key)
+        if (found := next((each for each in versions if each.serves(marks)), None)) is None:
+
+            def solve(call: _Unkeyed, numbers: list[Any], data: Any) -> Any:
+                return call.content(numbers, data)
+
+            pairs = zip(marks, versions[-1].marks if versions else marks, strict=True)
+            kept = [new if new == old else None for new, old in pairs]
+            versions.append(found := _Version(kept, jax.jit(solve, static_argnums=0)))
+        return found
 
 
 def run_compiled(
-    body: Callable[..., Any],
-    functions: tuple[Any, ...],
-    objects: list[Any],
-    static: Any,
-    data: Any,
+    body: Callable[..., Any], static: Hashable, traces: dict[str, Trace], data: Any
 ) -> Any:
-    """Calls `body(functions, static, data)` in a compiled program.
+    """Calls `body(static, traces, numbers, data)` compiled. A trace takes its `numbers` first."""
+    # Under `jit` the caller's own program is what is kept, so nothing is given up for reuse.
+    staged = is_traced(jax.lax.stop_gradient(0.0))
+    found = {k: signature(t.closed, DISTINCT if staged else TRACED) for k, t in traces.items()}
+    numbers, places = jax.tree.flatten({name: each.numbers for name, each in found.items()})
+    marks = [number.tobytes() if isinstance(number, np.generic) else None for number in numbers]
+    structure = tuple((name, found[name].structure, t.outputs) for name, t in traces.items())
+    version = _version((body, static, structure, staged and tuple(marks)), marks)
 
-    The program is compiled afresh if a function or an object has changed.
-    """
-    identities = tuple(map(_identity, functions))
-    if (programs := _programs.get(identities)) is None:
-        forget = _programs.pop
-        programs = _programs[identities] = _Programs(functions, lambda _: forget(identities, None))
-    watched = [thing for thing in (*functions, *objects) if thing is not None]
-    key, alive = fingerprint(watched)
-    version = programs.versions.pop(key, None) or programs.new_version(body, alive)
-    traces = len(version.traces)
+    def call(arguments: list[Any], data: Any) -> Any:
+        return body(static, traces, jax.tree.unflatten(places, arguments), data)
+
+    # While JAX's conversion of a NumPy array is alive, JAX uses it again, whatever has since been
+    # written to the array. So the program gets a copy, and its cache keeps nothing of this trace.
+    copies = (np.array(n) if isinstance(n, np.ndarray) else n for n in numbers)
+    pairs = zip(copies, version.marks, strict=True)
+    unkeyed = _Unkeyed(call)
     try:
-        return version.compiled(static, data)
+        return version.compiled(unkeyed, [n if mark is None else None for n, mark in pairs], data)
     finally:
-        if len(version.traces) > traces:
-            # Tracing may itself have changed them, by a counter or a cache.
-            key, version.alive = fingerprint(watched)
-        programs.keep(key, version)
+        unkeyed.content = None

@@ -1,8 +1,7 @@
 """The caller's start, taken apart into what a run moves and what it holds fixed."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +23,13 @@ from jaxstep._core.result import Result
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Start:
+def without_frozen(masks: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:
+    """Leaves like the variables, with 0 in each frozen entry."""
+    pairs = zip(masks, leaves, strict=True)
+    return [leaf if mask is None else jnp.where(mask, 0, leaf) for mask, leaf in pairs]
+
+
+class Start(NamedTuple):
     """A start as lists of leaves.
 
     Attributes:
@@ -40,17 +43,12 @@ class Start:
     variables: list[Any]
     held: list[Any]
     masks: list[Any]
-    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
-    is_held: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    skeleton: Skeleton
+    is_held: tuple[bool, ...]
 
     def _fill(self, variables: Sequence[Any], held: Sequence[Any], keep: bool = True) -> Any:
         supplies = iter(variables), iter(held)
         return self.skeleton.fill([next(supplies[flag]) for flag in self.is_held], keep=keep)
-
-    def without_frozen(self, leaves: Sequence[Any], filler: float = 0) -> list[Any]:
-        """Leaves like the variables, with `filler` in each frozen entry."""
-        pairs = zip(self.masks, leaves, strict=True)
-        return [leaf if mask is None else jnp.where(mask, filler, leaf) for mask, leaf in pairs]
 
     def point(self, leaves: Sequence[Any]) -> Any:
         """The caller's pytree with these variables, and all that is frozen as it was given."""
@@ -61,7 +59,7 @@ class Start:
     def vector(self, leaves: Sequence[Any]) -> Any:
         """A pytree like a gradient: 0 where frozen, and `None` for a leaf that is not floating."""
         zeros = [jnp.zeros_like(leaf) if is_variable(leaf) else None for leaf in self.held]
-        return self._fill(self.without_frozen(leaves), zeros, keep=False)
+        return self._fill(without_frozen(self.masks, leaves), zeros, keep=False)
 
     def of_variables(self, entries: Sequence[Any]) -> list[Any]:
         """From an entry for each leaf of the caller's pytree, those for the variables."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 _PLAIN = frozenset(
     """
@@ -33,9 +33,20 @@ _LONG_LOOP = 200
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
 
+def opened(jaxpr: Any) -> Any:
+    """Before JAX 0.12, a jaxpr with constants is a wrapper round one without."""
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
+
+
+def with_rules_written_out(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Its jaxpr, once JAX's higher primitives, such as some `custom_vjp`s, have been expanded."""
+    traced = jax.jit(function).trace(*arguments)
+    return traced.lojax.jaxpr if traced.jaxpr.is_high else traced.jaxpr
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those inside loops, branches and calls included."""
-    pending, seen = [jaxpr], set()
+    pending, seen = [opened(jaxpr)], set()
     while pending:
         if id(jaxpr := pending.pop()) not in seen:
             seen.add(id(jaxpr))
@@ -57,7 +68,7 @@ def _has_jax_own_rule(equation: Any) -> bool:
     """Whether this is a function such as `softplus`, whose rule is as plain as its body."""
     if equation.primitive.name != "custom_jvp_call":
         return False
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_filename
+    source = opened(equation.params["call_jaxpr"]).debug_info.func_filename
     return (source or "").startswith(_JAX_SOURCE)
 
 
@@ -67,13 +78,13 @@ def is_plain(jaxpr: Any) -> bool:
 
 
 def _has_long_loop(jaxpr: Any) -> bool:
-    loops = (e.params["body_jaxpr"].jaxpr for e in equations(jaxpr) if e.primitive.name == "while")
+    loops = (e.params["body_jaxpr"] for e in equations(jaxpr) if e.primitive.name == "while")
     return any(sum(1 for _ in equations(body)) >= _LONG_LOOP for body in loops)
 
 
 def can_compile(function: Callable[..., Any], *arguments: Any) -> bool:
     try:
-        jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+        jaxpr = with_rules_written_out(function, *arguments)
     except Exception:  # A missing rule may raise anything.
         return False
     # This is the forward mode of a `custom_vjp`, which fails only when it is compiled.
@@ -96,7 +107,7 @@ def modes_of(function: Callable[[Any], Any], argument: Any) -> frozenset[str]:
 
 def has_usable_jacobian(function: Callable[[Any], Any], argument: Any) -> bool:
     """Whether JAX can take batches of products with the Jacobian, at a fair cost to compile."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    jaxpr = jax.make_jaxpr(function)(argument)
     if is_plain(jaxpr):
         return True
 

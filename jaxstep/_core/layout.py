@@ -28,52 +28,18 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Lets an unhashable leaf be part of a static argument."""
-
-    leaf: Any
-
-    def __hash__(self) -> int:
-        return id(self.leaf)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and self.leaf is other.leaf
-
-
-def _hashable(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf)
-    return leaf
-
-
 @dataclasses.dataclass(frozen=True)
 class Skeleton:
-    """A pytree with some leaves taken out, which leave `None`. It can be a static argument."""
+    """A pytree with some leaves taken out, which leave `None`."""
 
     structure: Any
     kept: tuple[Any, ...]
 
-    @property
-    def objects(self) -> list[Any]:
-        """The kept leaves that may change in place."""
-        leaves = (kept.leaf if isinstance(kept, _ByIdentity) else kept for kept in self.kept)
-        return [leaf for leaf in leaves if leaf is not None and not isinstance(leaf, str | int)]
-
     def fill(self, leaves: Sequence[Any], *, keep: bool = True) -> Any:
         """Puts leaves in the gaps. Without `keep`, the other leaves become `None`."""
         supply = iter(leaves)
-
-        def restore(kept: Any) -> Any:
-            if kept is None:
-                return next(supply)
-            if not keep:
-                return None
-            return kept.leaf if isinstance(kept, _ByIdentity) else kept
-
-        return self.structure.unflatten(map(restore, self.kept))
+        filled = (next(supply) if kept is None else kept if keep else None for kept in self.kept)
+        return self.structure.unflatten(filled)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -98,7 +64,7 @@ def partition(tree: Any, take: Callable[[Any], bool] = is_numeric) -> tuple[list
     """Splits a pytree into the leaves that pass `take`, and the rest, with a layer's settings."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, layer_settings(leaves, structure), strict=True)
-    kept = tuple(None if take(leaf) and not setting else _hashable(leaf) for leaf, setting in pairs)
+    kept = tuple(None if take(leaf) and not setting else leaf for leaf, setting in pairs)
     taken = [leaf for leaf, rest in zip(leaves, kept, strict=True) if rest is None]
     return taken, Skeleton(structure, kept)
 

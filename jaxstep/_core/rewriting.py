@@ -17,6 +17,14 @@ def bind(equation: Any, operands: list[Any]) -> list[Any]:
     return results if primitive.multiple_results else [results]
 
 
+def scan_counts(parameters: dict[str, Any], operands: list[Any]) -> tuple[int, int]:
+    """How many of a `scan`'s operands are constants, and how many after them are carried."""
+    if "ft_in" not in parameters:
+        return parameters["num_consts"], parameters["num_carry"]
+    constants, carry, _ = parameters["ft_in"].update(operands).unpack()
+    return len(constants), len(carry)
+
+
 def as_call(function: Callable[..., Any], equation: Any) -> Any:
     """An equation to stand in for this one. `function` has to trace to a single call."""
     (call,) = jax.make_jaxpr(function)(*(variable.aval for variable in equation.invars)).eqns

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxstep._core.abilities import opened
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Traced:
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         # A jaxpr may carry its constants, and a tracer among them would outlive its trace.
-        bare = closed.replace(consts=[None] * len(closed.consts)).jaxpr
+        bare = opened(closed.replace(consts=[None] * len(closed.consts)))
         return cls(list(closed.consts), bare, jax.tree.structure(shapes))
 
     def __call__(self, *arguments: Any) -> Any:

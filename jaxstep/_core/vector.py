@@ -23,6 +23,11 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def full_precision() -> Any:
+    """A context for tracing. By default a GPU's products keep three digits, too few to converge."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
 def contract(a: Array, b: Array, axes: int) -> Array:
     """`tensordot` at full precision, which accelerators do not use unless asked."""
     first, second = jax.typeof(a).sharding, jax.typeof(b).sharding

@@ -1,6 +1,7 @@
 """Sends `vmap` of a solve, nested to any depth, to one of XLA's drivers for the whole batch."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._backend.native.parts import in_parts
+from jaxstep._core.abilities import calls_back
 from jaxstep._core.result import Result
 from jaxstep._drivers.in_turn import in_turn
+from jaxstep._drivers.platforms import by_platform
 from jaxstep._drivers.pool import Fetch, accelerator_width, solve_pool
 from jaxstep._drivers.single import solve_one
 from jaxstep._iteration.run import new_run
@@ -25,17 +28,16 @@ def obstacle_in(options: Options) -> str | None:
         return "XLA was asked for"
     if options.debugging:
         return f"`jax_{options.debugging}` is on"
-    if options.compiler == "native":
-        return None
-    if options.lanes is not None:
+    if options.lanes is not None and options.compiler != "native":
         return "`lanes` chooses among XLA's ways to run a batch"
-    if jax.default_backend() != "cpu":
-        return f"it runs on {jax.default_backend()}"
     return None
 
 
 def _solve_alone(task: Task, x0: list[Array]) -> Result:
-    return solve_one(task, x0) if obstacle_in(task.options) else in_parts(solve_one, task, x0)
+    # Parts that are lowered for an accelerator go back to XLA, so this only saves making them.
+    if obstacle_in(task.options) or jax.default_backend() != "cpu":
+        return solve_one(task, x0)
+    return in_parts(solve_one, task, x0)
 
 
 def solve_batchable(task: Task, x0: list[Array]) -> Result:
@@ -50,17 +52,23 @@ def _batchable(structure: Any, sizes: tuple[int, ...], has_axis: list[tuple[bool
     So data that an axis shares is never copied along it.
     """
 
-    @jax.custom_batching.custom_vmap
-    def solve(*leaves: Any) -> Result:
-        if not sizes:
-            return _solve_alone(*structure.unflatten(leaves))
-
+    def solve_all(on_cpu: bool, *leaves: Any) -> Result:
         def fetch(number: Array) -> tuple[Task, list[Array]]:
             position = jnp.unravel_index(number, sizes) if len(sizes) > 1 else (number,)
             return structure.unflatten(map(_take, leaves, has_axis, [position] * len(leaves)))
 
-        results = _solve_all(fetch, math.prod(sizes))
+        results = _solve_all(fetch, math.prod(sizes), on_cpu)
         return jax.tree.map(lambda leaf: leaf.reshape(*sizes, *leaf.shape[1:]), results)
+
+    @jax.custom_batching.custom_vmap
+    def solve(*leaves: Any) -> Result:
+        task, x0 = structure.unflatten(leaves)
+        if not sizes:
+            return _solve_alone(task, x0)
+        # Runs that call back take their turns on any device, so their effects are always the same.
+        if task.options.lanes is not None or calls_back(task.problem.jaxpr):
+            return solve_all(True, *leaves)
+        return by_platform(solve_all, *leaves)
 
     @solve.def_vmap
     def add_axis(size: int, batched: list[bool], *leaves: Any) -> tuple[Result, Any]:
@@ -80,19 +88,21 @@ def _take(leaf: Any, has_axis: tuple[bool, ...], position: tuple[Array, ...]) ->
     return leaf.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def _choose_lanes(task: Task, fetch: Fetch) -> int | str:
+def _side_by_side(fetch: Fetch, number: Array) -> tuple[Task, list[Array]]:
+    """Under `vmap` a branch saves nothing, and gives each lane a copy of the data that it reads."""
+    task, x0 = fetch(number)
+    return dataclasses.replace(task, problem=dataclasses.replace(task.problem, defers=False)), x0
+
+
+def _solve_all(fetch: Fetch, count: int, on_cpu: bool) -> Result:
     """A CPU takes runs in turn, with real branches. An accelerator needs many at once."""
-    lanes = task.options.lanes
-    if lanes is None and jax.default_backend() == "cpu":
-        return 1
-    if lanes != "lockstep" and task.problem.runs_in_turn:
-        return 1
-    return lanes or accelerator_width(fetch)
-
-
-def _solve_all(fetch: Fetch, count: int) -> Result:
     task, x0 = fetch(jnp.int32(0))
-    lanes = _choose_lanes(task, fetch)
+    lanes = task.options.lanes or (1 if on_cpu else None)
+    if lanes not in (1, "lockstep") and task.problem.runs_in_turn:
+        lanes = 1
+    if lanes != 1:
+        fetch = functools.partial(_side_by_side, fetch)
+    lanes = lanes or accelerator_width(fetch)
     if isinstance(lanes, int) and lanes > 1 and min(lanes, count) > 1:
         return solve_pool(fetch, count, min(lanes, count))
 

@@ -13,19 +13,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.abilities import equations
 from jaxstep._core.checks import count_bytes
 from jaxstep._core.result import Result
 from jaxstep._core.vector import select
 from jaxstep._iteration.loop import END, MEASURE, MOVE, TRY, Loop, begin, measure, move, try_point
 from jaxstep._iteration.run import report
 from jaxstep._iteration.task import Task
+from jaxstep._problem import scaling
 
 from . import history, progress
 
 # A refill and its measurement cost as much as several passes, and a short run takes about twenty.
 _PASSES_PER_REFILL = 8
-# Enough lanes to keep an accelerator busy, in a small share of its memory.
-_MOST_LANES, _MOST_BYTES = 2**14, 2**28
+# Enough lanes to keep an accelerator busy, in a share of its memory. The bytes are counted as if no
+# array were fused or freed, which is several times what is held at once.
+_MOST_LANES, _MOST_BYTES = 2**14, 2**32
 
 # The task and the start with a given number. An array that all starts share is handed on as it is.
 Fetch = Callable[[Array], tuple[Task, list[Array]]]
@@ -54,8 +57,18 @@ def _load(fetch: Fetch, number: Array, count: int) -> _Lane:
 
 
 def accelerator_width(fetch: Fetch) -> int:
-    lane = count_bytes(jax.eval_shape(lambda: _load(fetch, jnp.int32(0), 1)))
-    return max(1, min(_MOST_BYTES // lane, _MOST_LANES))
+    """A lane is charged for its state, and for every array of `f`'s that it cannot share."""
+
+    def derivatives(number: Array) -> Any:
+        lane, problem = _load(fetch, number, 1), fetch(number)[0].problem
+        point = problem.evaluate(lane.loop.run.point.x)
+        return lane, scaling.measure(problem.domain, point, problem.hessian_at(point), 0.0)
+
+    def bytes_for(width: int) -> int:
+        jaxpr = jax.make_jaxpr(jax.vmap(derivatives))(jnp.zeros(width, jnp.int32))
+        return count_bytes([out.aval for each in equations(jaxpr) for out in each.outvars])
+
+    return max(1, min(_MOST_BYTES // (bytes_for(2) - bytes_for(1)), _MOST_LANES))
 
 
 def _measure(fetch: Fetch, lane: _Lane) -> _Lane:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.status import Status
 from jaxstep._core.vector import flatten, select
 from jaxstep._method import init_memory, needs_hessian, needs_scales
 from jaxstep._problem.point import Point
@@ -182,6 +183,10 @@ def move(task: Task, loop: Loop, trial: Point) -> Loop:
     run = account.into(run._replace(direction=direction, line=line, memory=memory))
     run = run._replace(needs_review=stopping.needs_check(task, old, run, iterate, loop.purpose))
     goes_on, settled = account.purpose != SEARCH, stopping.settle(task, run)
+    if task.limits.stops is not None:
+        stopped = task.limits.stops(old, run)
+        stops = ~fresh & (run.iterations > old.iterations) & (stopped != Status.RUNNING.value)
+        settled = settled._replace(status=jnp.where(stops, stopped, settled.status))
     return loop._replace(
         phase=jnp.where(goes_on, MEASURE, _next_phase(settled)),
         purpose=account.purpose,

@@ -19,6 +19,7 @@ class Limits(NamedTuple):
     rtol: Any
     max_iterations: Any
     max_evaluations: Any
+    stops: Any = None  # A pytree to call with the run before and after a step, for a status.
 
 
 @dataclasses.dataclass(frozen=True)

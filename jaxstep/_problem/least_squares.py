@@ -1,7 +1,6 @@
 """A problem whose value is half a sum of squares, and whose rules are told the residuals."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,10 +63,6 @@ class _Dense(Problem):
     def evaluate(self, x: Vector) -> Any:
         return self.lineariser(self.constants, x)
 
-    def defer(self, x: Vector) -> tuple[Array, Callable[[Any], Any]]:
-        point = self.evaluate(x)
-        return point.value, lambda _: point
-
     def blank(self, x: Vector) -> Any:
         point = super().blank(x)
         residuals = jnp.zeros(flat(point.aux.residuals).shape, x.dtype)
@@ -86,4 +81,4 @@ def with_jacobian(problem: Problem, mode: str) -> Problem:
         return _linearise(dataclasses.replace(problem, constants=constants), x, mode)
 
     lineariser = Traced.of(jax.jit(linearise), problem.constants, problem.like_x)
-    return _Dense(**vars(problem), lineariser=lineariser)
+    return _Dense(**vars(dataclasses.replace(problem, defers=False)), lineariser=lineariser)

@@ -40,5 +40,8 @@ ROBUST = {
         lambda z: (1 + z) ** -1.5,
     ),
     "cauchy": Loss(jnp.log1p, lambda z: 1 / (1 + z), lambda z: (1 - z) / (1 + z) ** 2),
+    "arctan": Loss(
+        jnp.arctan, lambda z: 1 / (1 + z * z), lambda z: (4 / (1 + z * z) - 3) / (1 + z * z)
+    ),
 }
 NAMES = ("squared", *ROBUST)

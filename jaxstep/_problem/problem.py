@@ -55,6 +55,7 @@ class Problem:
         source: Where the gradient comes from: `"reverse"`, `"forward"` or `"given"`.
         evaluator: From the constants and `x` to a `Point`. A plain function has no need of it.
         has_hessian: Whether products with the Hessian are JAX's, and not differences.
+        defers: Whether a trial that is judged by its value alone goes without a gradient.
         feasible: Where `f` may be evaluated.
         preconditioner: As in `Domain`.
     """
@@ -66,6 +67,7 @@ class Problem:
     source: str = dataclasses.field(metadata={"static": True}, default="reverse")
     evaluator: Traced | None = None
     has_hessian: bool = dataclasses.field(metadata={"static": True}, default=True)
+    defers: bool = dataclasses.field(metadata={"static": True}, default=True)
     feasible: FeasibleSet = dataclasses.field(default_factory=FeasibleSet)
     preconditioner: Traced | None = None
 
@@ -87,6 +89,9 @@ class Problem:
 
     def defer(self, x: Vector) -> tuple[Array, Callable[[Any], Point]]:
         """The value, and a function that completes the point if the gradient is wanted."""
+        if not self.defers:
+            point = self.evaluate(x)
+            return point.value, lambda _: point
         if self.source != "reverse":
             return completed_by(x, *self(x), lambda: self.gradient(x))
         value, backward, aux = jax.vjp(self, x, has_aux=True)

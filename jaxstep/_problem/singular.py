@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxstep._core.abilities import primitives
+from jaxstep._core.abilities import opened, primitives
 from jaxstep._core.rewriting import bind
 from jaxstep._core.traced import Traced
 
@@ -67,7 +67,7 @@ class _Program:
             operands = list(map(find, equation.invars))
             if equation.primitive.name == "jit":
                 called = equation.params["jaxpr"]
-                results = self._inline(called.jaxpr, called.consts, operands)
+                results = self._inline(opened(called), called.consts, operands)
             else:
                 results = [self._place(None) for _ in equation.outvars]
                 self.steps.append(_Step(equation, operands, results))
@@ -77,7 +77,7 @@ class _Program:
 
 def _is_relu(step: _Step) -> bool:
     body = step.equation.params["call_jaxpr"] if step.name == "custom_jvp_call" else None
-    return body is not None and len(step.operands) == 1 and primitives(body.jaxpr) <= {"jit", "max"}
+    return body is not None and len(step.operands) == 1 and primitives(body) <= {"jit", "max"}
 
 
 def _is_real(step: _Step) -> bool:

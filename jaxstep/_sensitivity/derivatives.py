@@ -5,6 +5,7 @@ The gradient is 0 at a minimiser whatever the constants `c` of `f` are, so `H dx
 of 0 still gives 0, so that a failed lane of a batch can be masked out.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxstep._core import control
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.result import Result
-from jaxstep._core.vector import Vector, select, total
+from jaxstep._core.vector import Vector, full_precision, select, total
 from jaxstep._drivers.native import solve_compiled
 from jaxstep._iteration.task import Task
 from jaxstep._problem.problem import Problem
@@ -133,4 +134,7 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
     return result, zeros.replace(x=problem.layout.unpack(dx), value=dvalue, aux=daux)
 
 
-solve_differentiable.defjvp(_tangents, symbolic_zeros=True)
+@functools.partial(solve_differentiable.defjvp, symbolic_zeros=True)
+def _(primals: Any, tangents: Any) -> tuple[Result, Result]:
+    with full_precision():
+        return _tangents(primals, tangents)

@@ -4,7 +4,9 @@ They work under `jit` and `vmap` too. What is not supported is refused by name.
 """
 
 from ._curve_fit import curve_fit
+from ._least_squares import least_squares
 from ._minimize import minimize
+from ._minimize_scalar import minimize_scalar
 from ._result import OptimizeResult
 
-__all__ = ["OptimizeResult", "curve_fit", "minimize"]
+__all__ = ["OptimizeResult", "curve_fit", "least_squares", "minimize", "minimize_scalar"]

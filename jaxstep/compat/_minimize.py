@@ -1,23 +1,29 @@
 """`scipy.optimize.minimize` and `jax.scipy.optimize.minimize`."""
 
 import dataclasses
+import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxstep import methods
-from jaxstep._api.solve import solve
-from jaxstep._api.stepper import Stepper
+from jaxstep._api.options import check_settings
+from jaxstep._api.solve import minimise
+from jaxstep._api.uncertainty import uncertainty
+from jaxstep._core.control import any_traced
 from jaxstep._core.status import Status
 from jaxstep._method import Method
 from jaxstep.methods._registry import resolve
 
-from ._arguments import as_floats, bind, refuse
+from ._arguments import DIFFERENCES, as_vector, bind, is_jax, precision_for, refuse
 from ._result import OptimizeResult, convert
-from ._stepping import Stops, step_through
+from ._stepping import step_through
+from ._stops import MinimizeStops
 
 _PRESETS = {
     "l-bfgs-b": "lbfgs",
@@ -25,9 +31,7 @@ _PRESETS = {
     "cg": "cg_hager_zhang",
     "newton-cg": "newton",
 }
-# These say only that the caller has no gradient to give.
-_NO_GRADIENT = (None, False, "2-point", "3-point", "cs")
-_OPTIONS = "maxiter, maxfun, maxgrad, gtol, norm, ftol, xtol, maxcor, maxls and disp"
+_OPTIONS = "maxiter, maxfun, maxgrad, gtol, norm, ftol, xtol, maxcor, maxls, disp and iprint"
 _ADVICE = {
     "hess": "JAX differentiates the gradient itself, so leave it out.",
     "hessp": "JAX differentiates the gradient itself, so leave it out.",
@@ -68,7 +72,7 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` returns a number. It must be written with `jax.numpy`.
-        x0: The start: a number or a vector.
+        x0: The start: a number or a vector. Unless it is JAX's, the run is in float64.
         args: Further arguments for `fun` and `jac`.
         method: "BFGS", "L-BFGS-B", "CG" or "Newton-CG" in any letter case, a name from
             `methods.names()`, or a `Method`. The default is `"auto"`.
@@ -78,11 +82,12 @@ def minimize(
         hessp: Not supported.
         bounds: A pair `(low, high)` for each variable, with `None` for no bound, or a `Bounds`.
         constraints: Not supported.
-        tol: The default for the option `gtol`.
+        tol: The default for the option `gtol`, for "L-BFGS-B" also for `ftol`, and for "Newton-CG"
+            for `xtol` alone. With `bounds` and no `method`, it is as for "L-BFGS-B".
         callback: Called after each step as `callback(x)` or `callback(intermediate_result)`. It
             may raise `StopIteration`. It cannot be used under `jit` or `vmap`.
         options: `maxiter`, `maxfun`, `maxgrad`, `gtol`, `norm`, `ftol`, `xtol`, `maxcor`, `maxls`
-            (or `line_search_maxiter`) and `disp`.
+            (or `line_search_maxiter`), and `disp`, `iprint` or `verbose`, which print the result.
 
     Returns:
         An `OptimizeResult`. Its arrays are NumPy's, unless `x0` is a JAX array or it is traced.
@@ -90,44 +95,68 @@ def minimize(
     unconstrained = isinstance(constraints, list | tuple) and not constraints
     refuse({"hess": hess, "hessp": hessp}, _ADVICE)
     refuse({"constraints": None if unconstrained else constraints}, _ADVICE)
-    x0 = _as_vector(x0)
     left = {name: value for name, value in (options or {}).items() if value is not None}
     preset = _preset(method)
-    chosen = _tuned(preset, left)
-    settings = _limits(left, tol, x0.size) | _bounds(bounds, x0.size)
-    stops = Stops(*(left.pop(name, None) for name in Stops._fields))
-    disp = left.pop("disp", False)
-    refuse(left, _ADVICE, f"The options are {_OPTIONS}.")
+    chosen, like_lbfgs = (
+        _tuned(preset, left),
+        preset == "lbfgs" or (not method and bounds is not None),
+    )
+    if tol is not None:
+        names = ("gtol", "ftol") if like_lbfgs else ("xtol",) if preset == "newton" else ("gtol",)
+        left = dict.fromkeys(names, tol) | left
+    stops = _stops(method, left)
+    prints = [left.pop("disp", False), left.pop("verbose", 0), left.pop("iprint", -1) >= 0]
 
-    f, differentiation = _objective(fun, jac, x0, args if isinstance(args, tuple) else (args,))
-    settings |= differentiation
-    if callback is None and not jax.tree.leaves(stops):
-        result = solve(f, x0, chosen, **settings)
-    else:
-        result = step_through(Stepper(f, chosen, **settings), x0, stops, callback)
+    with precision_for(x0):
+        x0 = as_vector("x0", x0)
+        limits = _limits(left, x0.size) | _bounds(bounds, x0.size)
+        refuse(left, _ADVICE, f"The options are {_OPTIONS}.")
+        f, gradient = _objective(fun, jac, x0, args if isinstance(args, tuple) else (args,))
+        settings = check_settings(f, chosen, gradient=gradient, stops=stops, **limits)
+        if callback is None:
+            call = settings.call(x0)
+            result = call.start.restructure(call.run(minimise))
+        else:
+            result = step_through(settings, x0, callback)
 
-    # A minimum that only rounding hides meets any test on the change in `f` or `x`, and for these
-    # methods SciPy's `tol` is such a test too.
-    tests_change = tol is not None and preset in ("lbfgs", "newton")
-    tests_change |= tol is not None and method is None and bounds is not None
-    if tests_change or stops.ftol is not None or stops.xtol is not None:
-        at_floor = result.status == Status.PRECISION_LIMIT.value
-        status = jnp.where(at_floor, Status.CONVERGED_TO_PRECISION.value, result.status)
-        result = result.replace(status=status)
-
-    converted = convert(result, to_numpy=not isinstance(x0, jax.Array))
-    if disp:
+        # A minimum that only rounding hides meets any test on the change in `f` or `x`, and these
+        # methods always have one in SciPy.
+        if like_lbfgs or preset == "newton" or (stops and (stops.ftol, stops.xtol) != (None, None)):
+            at_floor = result.status == Status.PRECISION_LIMIT.value
+            status = jnp.where(at_floor, Status.CONVERGED_TO_PRECISION.value, result.status)
+            result = result.replace(status=status)
+        hess_inv = functools.partial(_hess_inv, f, gradient, result.x, is_jax(x0), like_lbfgs)
+        converted = convert(result, not is_jax(x0), hess_inv)
+    if any(prints):
         jax.debug.callback(print, converted)
     return converted
 
 
-def _as_vector(x0: Any) -> Any:
-    if isinstance(x0, Mapping):
-        raise ValueError("`x0` must be a vector, not a dict. `jaxstep.solve` takes any pytree.")
-    x0 = as_floats(x0)
-    if x0.ndim > 1:
-        raise ValueError("`x0` must have one dimension. `jaxstep.solve` takes any shape.")
-    return x0.reshape(-1)
+def _stops(method: Any, options: dict[str, Any]) -> MinimizeStops | None:
+    """The tests on the last step, which are taken out of `options`."""
+    stops = MinimizeStops(*(options.pop(name, None) for name in MinimizeStops._fields))
+    if str(method).lower() in ("bfgs", "cg") and (stops.ftol, stops.xtol) != (None, None):
+        # JAX depends on SciPy, and scripts filter this warning by its class.
+        from scipy.optimize import OptimizeWarning
+
+        text = f"Unknown solver options: {method} has no `ftol` or `xtol`. Use `gtol`."
+        warnings.warn(text, OptimizeWarning, stacklevel=3)
+        stops = MinimizeStops(maxgrad=stops.maxgrad)
+    return stops if jax.tree.leaves(stops) else None
+
+
+def _hess_inv(f: Any, gradient: Any, x: Any, to_jax: bool, as_operator: bool) -> Any:
+    with jax.enable_x64(jax.config.jax_enable_x64 or x.dtype == np.float64):
+        matrix = uncertainty(f, x, gradient=gradient).covariance
+    if to_jax or any_traced(matrix):
+        return matrix
+    if not as_operator:
+        return np.array(matrix)
+    from scipy.sparse.linalg import aslinearoperator
+
+    operator = aslinearoperator(np.array(matrix))
+    operator.todense = operator.A.copy
+    return operator
 
 
 def _preset(method: Any) -> str | Method:
@@ -158,9 +187,9 @@ def _tuned(preset: str | Method, options: dict[str, Any]) -> str | Method:
     return preset
 
 
-def _limits(options: dict[str, Any], tol: Any, size: int) -> dict[str, Any]:
+def _limits(options: dict[str, Any], size: int) -> dict[str, Any]:
     """The tolerance and the budgets for `solve`, which are taken out of `options`."""
-    gtol, norm = options.pop("gtol", tol), options.pop("norm", math.inf)
+    gtol, norm = options.pop("gtol", None), options.pop("norm", math.inf)
     if norm not in (2, math.inf):
         if norm == 0:
             raise ValueError("A `norm` of 0 is not supported.")
@@ -186,46 +215,28 @@ def _bounds(bounds: Any, size: int) -> dict[str, Any]:
 
 def _objective(
     fun: Callable[..., Any], jac: Any, x0: Any, args: tuple[Any, ...]
-) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """The function for `solve`, and its `args` and `gradient`.
-
-    The caller's functions travel in `args`, so that a second call with them compiles nothing.
-    """
-    if not (callable(jac) or jac is True or jac in _NO_GRADIENT):
+) -> tuple[Any, Any]:
+    """`f` and `gradient` for a solve."""
+    if not (callable(jac) or jac is True or jac in DIFFERENCES):
         raise ValueError(f"`jac` must be a function, True or None, not {jac!r}.")
-    functions, args = bind({"fun": fun} | ({"jac": jac} if callable(jac) else {}), x0, args)
-    settings = {"args": (functions, args)}
-    if jac is True:
-        return _first_of_pair, settings | {"gradient": _second_of_pair}
-    return _value, settings | ({"gradient": _gradient} if callable(jac) else {})
 
+    def like_x(gradient: Any) -> Any:
+        return jnp.atleast_1d(jnp.asarray(gradient, jnp.result_type(x0)))
 
-def _scalar(value: Any) -> Any:
-    """SciPy takes an array of one element for a number."""
-    return value.reshape(()) if getattr(value, "size", None) == 1 else value
+    def checked(x: Any, *args: Any) -> tuple[Any, Any]:
+        output = fun(x, *args)
+        if jac is True and (not isinstance(output, tuple | list) or len(output) != 2):
+            raise TypeError("With `jac=True`, `fun` must return a pair `(value, gradient)`.")
+        if jac is not True and isinstance(output, tuple):
+            raise TypeError(
+                "`fun` returned a tuple. If that is `(value, gradient)`, pass `jac=True`."
+            )
+        value, gradient = (output[0], like_x(output[1])) if jac is True else (output, None)
+        # SciPy takes an array of one element for a number.
+        return value.reshape(()) if getattr(value, "size", None) == 1 else value, gradient
 
-
-def _value(x: Any, functions: Any, args: Any) -> Any:
-    value = functions["fun"](x, *args)
-    if isinstance(value, tuple):
-        raise TypeError("`fun` returned a tuple. If that is `(value, gradient)`, pass `jac=True`.")
-    return _scalar(value)
-
-
-def _gradient(x: Any, functions: Any, args: Any) -> Any:
-    return jnp.atleast_1d(jnp.asarray(functions["jac"](x, *args), x.dtype))
-
-
-def _pair(x: Any, functions: Any, args: Any) -> Any:
-    pair = functions["fun"](x, *args)
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError("With `jac=True`, `fun` must return a pair `(value, gradient)`.")
-    return pair
-
-
-def _first_of_pair(x: Any, functions: Any, args: Any) -> Any:
-    return _scalar(_pair(x, functions, args)[0])
-
-
-def _second_of_pair(x: Any, functions: Any, args: Any) -> Any:
-    return jnp.atleast_1d(jnp.asarray(_pair(x, functions, args)[1], x.dtype))
+    pair = bind("fun", checked, x0, args)
+    gradient: Any = (lambda x: pair(x)[1]) if jac is True else "auto"
+    if callable(jac):
+        gradient = bind("jac", lambda x, *args: like_x(jac(x, *args)), x0, args)
+    return lambda x: pair(x)[0], gradient

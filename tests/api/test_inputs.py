@@ -143,11 +143,8 @@ def test_a_request_for_too_much_memory_is_refused(shape, options, words):
         jax.eval_shape(jax.vmap(lambda x0: solve(bowl, x0, **options)), starts)
 
 
-def test_new_numbers_compile_nothing():
-    traces = []
-
+def test_new_numbers_compile_nothing(compilations):
     def f(x, target):
-        traces.append(x)
         return jnp.sum((x - target) ** 2)
 
     for k in range(1, 201):
@@ -155,7 +152,9 @@ def test_new_numbers_compile_nothing():
         limits = {"gtol": 1e-3 / k, "rtol": 1e-9 * k, "max_iterations": 50 + k}
         result = solve(f, jnp.zeros(2), method, args=(float(k),), **limits)
         np.testing.assert_allclose(result.x, k, atol=1e-3)
-    assert len(traces) == 1
+        if k == 1:
+            compilations.clear()
+    assert not compilations
 
 
 @pytest.mark.slow

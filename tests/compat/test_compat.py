@@ -134,11 +134,12 @@ def test_the_calls_of_jax_scipy_work_under_jit_and_vmap(method, options):
 
 
 @pytest.mark.slow
-def test_new_data_compile_nothing(caplog):
-    minimize(valley, X0, args=(2.0,))
-    with jax.log_compiles():
-        assert minimize(valley, [0.1, 0.2, 0.3], args=(3.0,)).success
-    assert not [message for message in caplog.messages if "Compiling" in message]
+def test_new_data_compile_nothing(compilations):
+    for steepness in 2.0, 3.0:
+        minimize(valley, X0, args=(steepness,))
+    compilations.clear()
+    assert minimize(valley, [0.1, 0.2, 0.3], args=(4.0,)).success
+    assert not compilations
 
 
 @pytest.mark.parametrize(
@@ -271,7 +272,7 @@ def test_curve_fit_raises_as_scipy_does(fit):
 
 
 @pytest.mark.parametrize(
-    "call", [{"jac": print}, {"full_output": True}, {"xtol": 1e-3}, {"method": "cg"}, {"args": ()}]
+    "call", [{"jac": "exact"}, {"verbose": 3}, {"loss": "l1"}, {"method": "cg"}, {"args": ()}]
 )
 def test_curve_fit_refuses_by_name(call):
     with pytest.raises(ValueError, match=f"`{next(iter(call))}`"):

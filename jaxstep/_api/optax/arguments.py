@@ -1,8 +1,10 @@
 """From the arguments of `update` to leaves and functions of vectors."""
 
 import dataclasses
+import difflib
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +18,11 @@ from jaxstep._core.vector import Matvec, Vector
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 from jaxstep._problem.problem import completed_by, has_hessian, hessian_at
+
+# Two letters of five that have changed places are this alike.
+_LIKENESS = 0.75
+# optax's own transformations take these, beside ours in a chain.
+_OPTAX_KEYWORDS = {"grad_fn", "obj_fn"}
 
 _MISSING = """\
 This jaxstep transformation needs {names}. Call it like this:
@@ -83,17 +90,31 @@ class Variables:
         return structure.unflatten(next(supply) if is_variable(m) else node for node, m in pairs)
 
 
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    """Those after the first."""
+    try:
+        return list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return []
+
+
 def _accepted(function: Callable[..., Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords that a function takes. The others are meant for other members of a chain."""
-    if not keywords:
-        return {}
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        return {}
+    parameters = _parameters(function) if keywords else []
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return dict(keywords)
-    return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
+    return {p.name: keywords[p.name] for p in parameters if p.name in keywords}
+
+
+def warn_if_misspelt(keywords: Mapping[str, Any], **own: Any) -> None:
+    """Names each keyword that nothing here reads, if it is like one that is read but not given."""
+    if not keywords:
+        return
+    missing = [name for name, given in own.items() if given is None]
+    missing += [p.name for p in _parameters(own["value_fn"]) if p.name not in keywords]
+    for name in keywords.keys() - _accepted(own["value_fn"], keywords).keys() - _OPTAX_KEYWORDS:
+        for meant in difflib.get_close_matches(name, missing, 1, _LIKENESS):
+            warnings.warn(f"`update` ignores `{name}`. Did you mean `{meant}`?", stacklevel=4)
 
 
 def conjugate(leaves: Sequence[Array]) -> list[Array]:

@@ -15,7 +15,15 @@ from jaxstep._method import Method, is_guarded, needs_hessian, needs_scales
 from jaxstep._problem.point import Point
 from jaxstep._problem.scaling import measure
 
-from .arguments import Loss, Variables, is_masked, require, require_params_for_bounds, scalar
+from .arguments import (
+    Loss,
+    Variables,
+    is_masked,
+    require,
+    require_params_for_bounds,
+    scalar,
+    warn_if_misspelt,
+)
 from .bookkeeping import (
     Inputs,
     Opening,
@@ -75,6 +83,7 @@ def update(
     value_fn: Callable[..., Any] | None,
     keywords: dict[str, Any],
 ) -> tuple[Any, OptaxState]:
+    warn_if_misspelt(keywords, params=params, value=value, grad=grad, value_fn=value_fn)
     method, same_batch = settings.method, settings.same_batch
     searches = method.search is not None
     needs_value = method.direction.needs_value or method.stepsize.needs_value

@@ -19,6 +19,8 @@ from jaxstep._backend.native.decompositions import DECOMPOSITIONS
 from jaxstep._backend.native.emitter import DTYPES
 from jaxstep._backend.native.loops import SMALL
 from jaxstep._backend.native.obstacle import Obstacle
+from jaxstep._core.abilities import opened
+from jaxstep._core.rewriting import scan_counts
 
 # For each kind of call, the parameter that holds what it calls.
 _CALLS = {
@@ -108,8 +110,8 @@ class Graph:
     def block(self, jaxpr: Any) -> Block:
         outer = self._nodes, self._made
         self._nodes, self._made = [], {}
-        inputs = [Variable.like(variable.aval) for variable in _open(jaxpr).invars]
-        outputs = self._inline(jaxpr, inputs, [True] * len(_open(jaxpr).outvars))
+        inputs = [Variable.like(variable.aval) for variable in opened(jaxpr).invars]
+        outputs = self._inline(jaxpr, inputs, [True] * len(opened(jaxpr).outvars))
         nodes = needed(self._nodes, outputs)
         self._nodes, self._made = outer
         return Block(inputs, nodes, outputs)
@@ -140,7 +142,7 @@ class Graph:
 
     def _inline(self, closed: Any, operands: Sequence[Any], used: Sequence[bool]) -> list[Any]:
         """The outputs, of which one that is not `used` may be `None`."""
-        jaxpr = _open(closed)
+        jaxpr = opened(closed)
         pairs = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
         known = {variable: self._constant(value, variable.aval) for variable, value in pairs}
         known.update(zip(jaxpr.invars, operands, strict=True))
@@ -218,9 +220,8 @@ class Graph:
             node.blocks = self.block(given["cond_jaxpr"]), self.block(given["body_jaxpr"])
         else:
             node.blocks = [self.block(given["jaxpr"])]
-            if "ft_in" in given:
-                consts, carry, _ = given["ft_in"].update(node.operands).unpack()
-                node.parameters = given | {"num_consts": len(consts), "num_carry": len(carry)}
+            consts, carry = scan_counts(given, node.operands)
+            node.parameters = given | {"num_consts": consts, "num_carry": carry}
         return node
 
 
@@ -233,11 +234,6 @@ def _live_equations(jaxpr: Any, used: Sequence[bool]) -> list[tuple[Any, list[bo
             live.update(map(id, equation.invars))
             kept.append((equation, wanted))
     return kept[::-1]
-
-
-def _open(jaxpr: Any) -> Any:
-    """Before JAX 0.12, a jaxpr with constants is a wrapper round one without."""
-    return jaxpr if hasattr(jaxpr, "constvars") and hasattr(jaxpr, "invars") else jaxpr.jaxpr
 
 
 def _is_unusual(

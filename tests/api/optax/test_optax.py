@@ -255,3 +255,18 @@ def test_wrong_settings_are_named():
 def test_rules_that_need_a_search_are_refused_without_one():
     with pytest.raises(ValueError, match="only guesses a first trial"):
         dataclasses.replace(methods.stochastic_armijo(), search=None)
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("bacth", "batch"), ("value_fun", "value_fn"), ("vaule", "value")]
+)
+def test_a_misspelt_keyword_is_named(typed, meant):
+    def loss(x, batch=1.0):
+        return batch * jnp.sum(x**2)
+
+    tx, x = jaxstep.as_optax("adaptive_gradient"), jnp.ones(2)
+    keywords = {"value": loss(x), "value_fn": loss, "batch": 2.0, "for_another_member": 1}
+    tx.update(x, tx.init(x), x, **keywords)
+    keywords[typed] = keywords.pop(meant)
+    with pytest.warns(UserWarning, match=f"ignores `{typed}`. Did you mean `{meant}`"):
+        tx.update(x, tx.init(x), x, **keywords)

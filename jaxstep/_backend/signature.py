@@ -1,0 +1,147 @@
+"""Splits a traced function into its structure, which identifies a program, and its numbers."""
+
+import functools
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxstep._backend.alike import Alike
+from jaxstep._core.abilities import opened, with_rules_written_out
+from jaxstep._core.rewriting import bind
+
+# The equations whose own jaxprs `lifting` can give new numbers, and the parameters that hold them.
+BODIES = {
+    "jit": ("jaxpr",),
+    "remat2": ("jaxpr",),
+    "scan": ("jaxpr",),
+    "while": ("cond_jaxpr", "body_jaxpr"),
+    "cond": ("branches",),
+}
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
+
+# A custom derivative is Python that has not yet run. It can be known by a trace of it, be taken to
+# differ from every other, or be ignored, as it is within such a trace.
+TRACED, DISTINCT, IGNORED = range(3)
+
+
+class Numbers(NamedTuple):
+    """A pytree with a place for each operand of a jaxpr, which holds `None` for a variable."""
+
+    constants: list[Any]
+    equations: list[tuple[list[Any], list[Any]]]  # The operands, and the bodies or slice's starts.
+    outputs: list[Any]
+
+
+class Signature(NamedTuple):
+    structure: Hashable
+    numbers: Numbers
+
+
+# A jitted function gives the same jaxpr at each call, and most of `jax.numpy` is jitted.
+_known: weakref.WeakKeyDictionary[Any, dict[int, Signature]] = weakref.WeakKeyDictionary()
+
+
+def signature(closed: Any, rules: int) -> Signature:
+    """Jaxprs of equal structure compute the same, given the same numbers."""
+    known = _known.setdefault(closed, {})
+    if rules not in known:
+        known[rules] = _split(closed, rules)
+    return known[rules]
+
+
+def _number(literal: Any) -> np.generic:
+    return np.array(literal.val, literal.aval.dtype)[()]
+
+
+def _split(closed: Any, rules: int) -> Signature:
+    jaxpr = opened(closed)
+    places = {variable: k for k, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+    def read(atoms: list[Any]) -> tuple[Hashable, list[Any]]:
+        sources = tuple(a.aval if isinstance(a, Literal) else places[a] for a in atoms)
+        return sources, [_number(a) if isinstance(a, Literal) else None for a in atoms]
+
+    structure, numbers = [(len(jaxpr.constvars), *(variable.aval for variable in places))], []
+    for index, equation in enumerate(jaxpr.eqns):
+        (sources, literals), (settings, inner) = read(equation.invars), _parameters(equation, rules)
+        types = tuple(variable.aval for variable in equation.outvars)
+        structure.append((equation.primitive, equation.ctx, sources, settings, types))
+        numbers.append((literals, inner))
+        places.update((v, (index, k)) for k, v in enumerate(equation.outvars))  # type: ignore[misc]
+    sources, literals = read(jaxpr.outvars)
+    return Signature(
+        (*structure, sources), Numbers([*getattr(closed, "consts", ())], numbers, literals)
+    )
+
+
+def bodies(equation: Any) -> list[Any]:
+    found = [equation.params[key] for key in BODIES[equation.primitive.name]]
+    return list(found[0]) if equation.primitive.name == "cond" else found
+
+
+def _parameters(equation: Any, rules: int) -> tuple[Hashable, list[Any]]:
+    """The structure and the numbers in an equation's parameters."""
+    name, given, inner = equation.primitive.name, equation.params, list[Signature]()
+    if name in _WITH_RULES:
+        return _with_rules(equation, rules), []
+    # This is how `data[i]` is traced. The size of the slice shows in the type of its result.
+    if name == "slice" and given["strides"] is None:
+        starts, spec = given["start_indices"], equation.invars[0].aval.sharding.spec
+        if not any(spec) and not any(map(jax.export.is_symbolic_dim, starts)):
+            return None, list(map(np.int32, starts))
+    if name in BODIES and "branches_platforms" not in given:
+        inner = [signature(body, rules) for body in bodies(equation)]
+        given = {key: part for key, part in given.items() if key not in (*BODIES[name], "name")}
+    settings = _whole(tuple(given.items()), rules), *(each.structure for each in inner)
+    return settings, [each.numbers for each in inner]
+
+
+def _whole(part: Any, rules: int) -> Hashable:
+    """A parameter, with any numbers that it holds."""
+    if isinstance(part, tuple | list):
+        return tuple(_whole(each, rules) for each in part)
+    if isinstance(part, Jaxpr | ClosedJaxpr):
+        structure, numbers = signature(part, rules)
+        return structure, _whole(jax.tree.leaves(numbers), rules)
+    if isinstance(part, np.ndarray | np.generic | float):
+        return np.shape(part), np.result_type(part), np.asarray(part).tobytes()
+    return Alike(part) if callable(part) or not isinstance(part, Hashable) else part
+
+
+def _with_rules(equation: Any, rules: int) -> Hashable:
+    if rules == DISTINCT:
+        return object()
+    types = [atom.aval for atom in equation.invars]
+    body = equation.params.get("call_jaxpr")
+    body = (
+        with_rules_written_out(functools.partial(bind, equation), types) if body is None else body
+    )
+    if rules == IGNORED:
+        return _whole(body, IGNORED)
+
+    def is_inexact(array: Any) -> bool:
+        return jnp.issubdtype(array.dtype, jnp.inexact)
+
+    def differentiate(forward: bool, operands: list[Any]) -> Any:
+        def call(moved: dict[int, Any]) -> list[Any]:
+            merged = [moved.get(k, operand) for k, operand in enumerate(operands)]
+            return list(filter(is_inexact, bind(equation, merged)))
+
+        closed_over = equation.params.get("num_consts", 0)
+        at = {k: a for k, a in enumerate(operands) if k >= closed_over and is_inexact(a)}
+        if forward:
+            return jax.jvp(call, (at,), (at,))
+        outputs, backward = jax.vjp(call, at)
+        return outputs, backward(outputs)
+
+    forward = equation.primitive.name == "custom_jvp_call"
+    try:
+        derivative = jax.make_jaxpr(functools.partial(differentiate, forward))(types)
+    except Exception as error:  # A rule may raise anything, to refuse some of its operands.
+        return _whole(body, IGNORED), type(error).__name__
+    return _whole((body, derivative), IGNORED)

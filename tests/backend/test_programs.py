@@ -1,0 +1,220 @@
+"""A result is never for a function as it used to be, and a new one like it compiles nothing."""
+
+import argparse
+import gc
+import sys
+import types
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstep
+from jaxstep._backend import programs
+from jaxstep._backend.alike import Alike
+from jaxstep._backend.signature import TRACED, signature
+
+
+def solve(f, *args):
+    return float(jaxstep.solve(f, 0.5, "armijo", args=args).x)
+
+
+def test_each_call_sees_what_has_changed():
+    numbers, settings, large = [0.0], argparse.Namespace(target=0), np.zeros(100_000)
+    table, module = pd.DataFrame({"y": [0.0, 0.0]}), types.ModuleType("settings")
+    kept, module.target, index = jnp.arange(9.0), 0.0, 0
+
+    def f(x, given):
+        terms = numbers[0] + given.target + module.target + table["y"].to_numpy().sum()
+        return (x - terms - jnp.sum(large) - kept[index]) ** 2
+
+    changes = [
+        lambda: numbers.__setitem__(0, 1.0),
+        lambda: setattr(settings, "target", 1),
+        lambda: setattr(module, "target", 1.0),
+        lambda: table.__setitem__("y", [1.0, 0.0]),
+        lambda: large.put(54_321, 1.0),
+    ]
+    assert solve(f, settings) == 0
+    for count, change in enumerate(changes, 1):
+        change()
+        assert solve(f, settings) == count
+    for index in range(3):
+        assert solve(f, settings) == len(changes) + index
+
+
+def test_a_changed_submodule_is_seen(nnx):
+    model = nnx.Sequential(nnx.Linear(1, 1, rngs=nnx.Rngs(0)))
+    for target in 1.0, 2.0:
+        model.layers[0].bias[...] = jnp.full(1, target)
+        assert solve(lambda x: jnp.sum((x - model(jnp.zeros(1))) ** 2)) == target
+
+
+def test_an_array_may_change_while_its_solve_still_runs():
+    data, results = np.zeros(2**16, "float32"), []
+    for target in range(4):
+        data[:] = target
+        results.append(jaxstep.solve(lambda x, y: jnp.mean((x - y) ** 2), 0.5, args=(data,)))
+    np.testing.assert_allclose([result.x for result in results], range(4), atol=1e-3)
+
+
+def in_loops(target):
+    def f(x):
+        scanned = jax.lax.scan(lambda c, t: (c + target * t / 3, c), 0.0, jnp.arange(3.0))[0]
+        counted = jax.lax.while_loop(lambda c: c < target, lambda c: c + target / 2, 0.0)
+        inner = jax.checkpoint(lambda x: (x - (scanned + counted + target) / 3) ** 2)
+        return jax.lax.cond(x > 0, inner, lambda x: (x - target) ** 2, x)
+
+    return f
+
+
+def with_callback(target):
+    def f(x):
+        jax.debug.callback(lambda x: None, x)
+        return (x - target) ** 2
+
+    return f
+
+
+TARGETS = jnp.arange(9.0)
+MAKERS = {
+    "array": lambda v: lambda x: jnp.sum((x - np.full(3, v)) ** 2),
+    "number": lambda v: lambda x: (x - v) ** 2,
+    "index": lambda v: lambda x: (x - TARGETS[int(v)]) ** 2,
+    "jitted": lambda v: jax.jit(lambda x: jnp.sum((x - np.full(3, v)) ** 2)),
+    "rule": lambda v: lambda x: (jax.nn.relu(x) - v) ** 2,
+    "loops": in_loops,
+    "callback": with_callback,
+}
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("kind", MAKERS)
+def test_new_functions_of_one_structure_compile_nothing_after_the_second(kind, compilations):
+    for count, target in enumerate([1.0, 2.0, 3.0, 1.0, 7.0, 4.0]):
+        if count == 2:
+            compilations.clear()
+        assert solve(MAKERS[kind](target)) == pytest.approx(target, rel=1e-3)
+    assert not compilations
+
+
+def test_threads_share_one_program(compilations):
+    def run(target):
+        return solve(MAKERS["array"](target))
+
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_allclose(list(pool.map(run, range(3))), range(3), atol=1e-3)
+        compilations.clear()
+        np.testing.assert_allclose(list(pool.map(run, range(60))), range(60), atol=1e-3)
+    assert not compilations
+
+
+def test_one_closure_serves_both_precisions():
+    data = np.array([1 + 1e-9, 1 + 1e-9])
+
+    def f(x):
+        return jnp.sum((x - data) ** 2)
+
+    assert solve(f) == 1
+    with jax.enable_x64(True):
+        assert solve(f) == pytest.approx(data[0], abs=1e-12)
+
+
+def test_neither_a_function_nor_its_data_is_kept_and_the_programs_are_bounded():
+    data = np.ones(3)
+
+    def f(x, data=data):
+        return jnp.sum((x - data) ** 2)
+
+    solve(f)
+    references = weakref.ref(f), weakref.ref(data)
+    del f, data
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+    for number in range(200):
+        programs._version(("a structure of its own", number), [])
+    assert programs._versions.cache_info().currsize < 100
+
+
+def structure_of(f):
+    return signature(jax.make_jaxpr(f)(1.0), TRACED).structure
+
+
+def test_a_change_that_only_a_custom_derivative_reads_is_another_structure():
+    def by_vjp(factor):
+        f = jax.custom_vjp(lambda x: x * x)
+        f.defvjp(lambda x: (x * x, x), lambda x, g: (factor * x * g,))
+        return f
+
+    def by_jvp(factor):
+        f = jax.custom_jvp(jnp.floor)
+        f.defjvps(lambda tangent, *_: factor * tangent)
+        return f
+
+    for make in by_vjp, by_jvp:
+        assert structure_of(make(2.0)) == structure_of(make(2.0)) != structure_of(make(3.0))
+
+
+def test_functions_that_differ_in_any_way_but_their_numbers_have_other_structures():
+    different = [
+        lambda x: x - 2 * x,
+        lambda x: 2 * x - x,
+        lambda x: x**2,
+        lambda x: x**3,
+        lambda x: x * TARGETS[:2].sum(),
+        lambda x: x * TARGETS[:3].sum(),
+        lambda x: x * TARGETS[:6:2].sum(),
+        lambda x: jax.lax.scan(lambda c, _: (2 * c, None), x, length=2)[0],
+        lambda x: jax.lax.scan(lambda c, _: (2 * c, None), x, length=3)[0],
+    ]
+    assert len(set(map(structure_of, different))) == len(different)
+
+
+def test_a_callback_stands_in_only_for_one_that_would_do_the_same():
+    def callback(log, factor):
+        return lambda x: log.append(factor * x)
+
+    used = callback([], 2)
+    assert Alike(used) == Alike(callback([], 2)) != Alike(callback([], 3))
+    used(1)
+    assert Alike(used) != Alike(callback([], 2))
+
+
+@pytest.mark.slow
+def test_each_solve_logs_to_its_own_list():
+    def logged():
+        log = []
+        solve(lambda x: (jax.debug.callback(lambda x: log.append(x), x), (x - 1) ** 2)[1])
+        jax.effects_barrier()
+        return log
+
+    first, second = logged(), logged()
+    assert len(first) == len(second) > 0
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="It has no `generic_batching`.")
+def test_a_fit_through_a_custom_vjp_with_generic_batching():
+    exp = jax.custom_vjp(lambda x: jnp.exp(x))
+    exp.defvjp(lambda x: (exp(x),) * 2, lambda y, g: (y * g,), generic_batching=True)
+    fit = jaxstep.least_squares(lambda x: exp(x) - np.array([2.0, 3.0]), jnp.zeros(2))
+    np.testing.assert_allclose(fit.x, np.log([2, 3]), rtol=1e-5)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="There it is a field of a wrapper.")
+@pytest.mark.slow
+def test_nothing_reads_the_attribute_that_jax_is_to_remove(monkeypatch):
+    def jaxpr(self):
+        assert not sys._getframe(1).f_globals["__name__"].startswith("jaxstep")
+        return self
+
+    monkeypatch.setattr(jax.extend.core.Jaxpr, "jaxpr", property(jaxpr))
+
+    def residuals(x):
+        jax.debug.callback(lambda x: None, x)
+        return in_loops(2.0)(x[0]) + jax.nn.relu(TARGETS * x[1]) ** 1.5 - 1
+
+    assert np.isfinite(jaxstep.least_squares(residuals, jnp.ones(2)).value)
