@@ -54,7 +54,7 @@ def signature(closed: Any, rules: int) -> Signature:
     return known[rules]
 
 
-def _number(literal: Any) -> np.generic:
+def _number(literal: Any) -> Any:
     return np.array(literal.val, literal.aval.dtype)[()]
 
 
