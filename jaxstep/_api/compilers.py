@@ -12,7 +12,7 @@ class CompilerChoice(NamedTuple):
     """The compiler of one part of a call.
 
     Attributes:
-        part: `"solve"`, or `"errors"` for a fit's covariance.
+        part: `"solve"`, `"errors"` for a fit's covariance, or `"step"` for a `Stepper`'s method.
         compiler: `"native"` or `"xla"`.
         reason: What stood in the way of native code, or `None`.
     """

@@ -10,10 +10,12 @@ from jax import Array
 from jaxstep._api.options import check_settings
 from jaxstep._api.state import State
 from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.native.parts import compiled
 from jaxstep._core import control
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status, is_success
 from jaxstep._core.vector import select
+from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.accounts import SEARCH
 from jaxstep._iteration.loop import advance, begin, resume
 from jaxstep._iteration.run import Run, gradient_norm, report
@@ -67,7 +69,11 @@ class _WithTask:
 
     def __call__(self, call: FlatCall, *extra: Any) -> Any:
         options = dataclasses.replace(call.options, stored=True)
-        return call._replace(options=options).with_task(self.driver, *extra)
+
+        def driver(task: Task, *rest: Any) -> Any:
+            return compiled("step", self.driver, obstacle_to(task))(task, *rest)
+
+        return call._replace(options=options).with_task(driver, *extra)
 
 
 class Stepper:

@@ -64,14 +64,19 @@ _MACHINE = Machine(
 )
 
 
+def obstacle_to(task: Task) -> str | None:
+    """What stands in the way of native code, as far as that is known before it is traced."""
+    obstacle, size = obstacle_in(task.options), task.problem.layout.size
+    if obstacle is None and calls_back(task.problem.jaxpr):
+        return "the function calls back to Python"
+    if obstacle is None and task.options.compiler == "auto" and size > _MOST_VARIABLES:
+        return f"XLA shares vectors of {size:,} variables among the cores"
+    return obstacle
+
+
 def solve_compiled(task: Task, x0: list[Array]) -> Result:
     """Solves by native code or by XLA. Under `vmap`, either has a driver for the whole batch."""
-    obstacle, options = obstacle_in(task.options), task.options
-    if obstacle is None and calls_back(task.problem.jaxpr):
-        obstacle = "the function calls back to Python"
-    size = sum(leaf.size for leaf in x0)
-    if obstacle is None and options.compiler == "auto" and size > _MOST_VARIABLES:
-        obstacle = f"XLA shares vectors of {size:,} variables among the cores"
+    options = task.options
     # The work outlives this trace, so it may hold no tracer.
     like = jax.eval_shape(lambda *inputs: inputs, task, x0) if options.history_rows else None
 
@@ -87,4 +92,4 @@ def solve_compiled(task: Task, x0: list[Array]) -> Result:
         watcher=progress.watcher if options.progress else lambda count: None,
         check_batch=check_batch,
     )
-    return call.run(work, (task, x0), obstacle)
+    return call.run(work, (task, x0), obstacle_to(task))
