@@ -18,6 +18,7 @@ nav:
       - Fitting: fitting.md
       - Uncertainty: uncertainty.md
       - Bounds: bounds.md
+      - Equations: equations.md
       - Batches: batches.md
       - Derivatives: derivatives.md
       - From other libraries: migrating.md
@@ -33,7 +34,6 @@ nav:
       - Checkpoints: checkpoints.md
       - Native code and XLA: compilers.md
       - Devices and memory: devices.md
-      - Complementarity: complementarity.md
   - Reference:
       - API reference: api.md
       - Benchmarks: benchmarks.md

@@ -19,6 +19,7 @@ from bench.peers import Objective
 
 _UNCONSTRAINED = "sif2jax.cutest._unconstrained_minimisation"
 _BOUNDED = "sif2jax.cutest._bounded_minimisation"
+_EQUATIONS = "sif2jax.cutest._nonlinear_equations"
 
 # The default method was developed on these alone. The rest show whether its gains are general.
 TUNING_SET = tuple(Path(__file__).with_name("cutest_tuning.txt").read_text().split())
@@ -71,3 +72,10 @@ def load_bounded(name: str) -> tuple[Objective, jax.Array, tuple[jax.Array, ...]
     """As `load`, with the lower and upper bounds too."""
     problem, f, x0 = _build(_BOUNDED, name)
     return f, x0, tuple(ravel_pytree(bound)[0].astype("float64") for bound in problem.bounds)
+
+
+def load_equations(name: str) -> tuple[Objective, Any]:
+    """Return the residuals and their standard start. This turns on float64."""
+    problem, _, x0 = _build(_EQUATIONS, name)
+    unravel = ravel_pytree(problem.y0)[1]
+    return lambda x: ravel_pytree(problem.constraint(unravel(x))[0])[0], x0

@@ -7,12 +7,14 @@ from jaxstep._api.compilers import CompilerChoice, which_compiler
 from jaxstep._api.complementarity import solve_complementarity
 from jaxstep._api.least_squares import least_squares
 from jaxstep._api.optax.transformations import as_optax, scale_by_search
+from jaxstep._api.root import fixed_point, root
 from jaxstep._api.solve import solve
 from jaxstep._api.stepper import State, Stepper
 from jaxstep._api.uncertainty import Uncertainty, uncertainty
 from jaxstep._api.upgrade import upgrade
 from jaxstep._core.fit import Fit
 from jaxstep._core.result import History, Result, best
+from jaxstep._core.root import Root
 from jaxstep._core.status import Status
 from jaxstep._method import Method
 
@@ -22,6 +24,7 @@ __all__ = [
     "History",
     "Method",
     "Result",
+    "Root",
     "State",
     "Status",
     "Stepper",
@@ -30,10 +33,12 @@ __all__ = [
     "best",
     "compat",
     "directions",
+    "fixed_point",
     "least_squares",
     "methods",
     "plot",
     "problems",
+    "root",
     "rules",
     "scale_by_search",
     "searches",

@@ -22,6 +22,7 @@ LAYERS = [
     "_termination",
     "_iteration",
     "_drivers",
+    "_equations",
     "_sensitivity",
     "_backend",
     "_api",

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._api.merit import fischer_burmeister, smoothing_newton, without_scales
+from jaxstep._api.merit import fischer_burmeister, without_scales
 from jaxstep._api.options import check_settings, make_tolerance
+from jaxstep._api.root import Equations
 from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.sparsity import pattern_for
 from jaxstep._core.layout import Layout
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status
 from jaxstep._core.vector import Vector, scattered, select, total
 from jaxstep._iteration.task import Task
+from jaxstep._linalg.sparse import Pattern
 from jaxstep._method import Method
 from jaxstep._sensitivity.derivatives import solve_differentiable
 
@@ -26,6 +29,9 @@ _PROBES = 8
 
 # Any other end of the minimisation is a stationary point, as far as the precision can tell.
 _KEPT = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.NON_FINITE_START, Status.DIVERGED)
+# Newton's method halves the smoothing until it is this share of the first, and then removes it.
+# Without it, the edge of a contact region would move by one grid point a step.
+_LEAST_SMOOTHING = 1e-6
 
 _MESSAGES = {
     Status.CONVERGED: "The residual meets the tolerance.",
@@ -52,13 +58,8 @@ class ComplementarityResult(Result):
     def _shortfall(self) -> str:
         return f"the residual is {float(self.residual):.3g}"
 
-    @property
-    def message(self) -> str:
-        """What happened and what to try next, with a line for each status in a batch."""
-        message = super().message
-        for status, text in _MESSAGES.items():
-            message = message.replace(status.message, text)
-        return message
+    def _explain(self, status: Status) -> str:
+        return _MESSAGES.get(status, status.message)
 
 
 def _checked(output: Any, x: list[Array], structure: Any) -> list[Array]:
@@ -96,9 +97,16 @@ def _distance(F: Callable[[Vector], Vector], x: Vector, value: Vector) -> Array:
     return _residual(x, value.map(lambda a, size: jnp.where(a == 0, 0, a / size), sizes))
 
 
-def _by_newton(task: Task, x0: list[Array]) -> Result:
-    method = smoothing_newton(task.problem)
-    return solve_differentiable(dataclasses.replace(task, method=method), x0)
+def _with_smoothing(pattern: Pattern) -> Pattern | None:
+    """The pattern of the smoothed equations, from that of `F`."""
+    from scipy import sparse
+
+    size = pattern.shape[0]
+    own = sparse.csr_array(
+        (np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape
+    )
+    blocks = [[own + sparse.eye_array(size), np.ones((size, 1))], [None, np.ones((1, 1))]]
+    return Pattern.of(sparse.block_array(blocks, format="csr"), size + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,18 +114,19 @@ class _Complementarity:
     """The body of the compiled program."""
 
     structure: Any
-    newton: bool
+    is_auto: bool
 
-    def __call__(self, call: FlatCall, tol: Any) -> ComplementarityResult:
+    def __call__(self, call: FlatCall, tol: Any, pattern: Any = None) -> ComplementarityResult:
         # As the aux of an objective, F is traced once, and meshes are dealt with as in `solve`.
         def as_aux(x: list[Array]) -> tuple[Array, list[Array]]:
             leaves = _checked(call.f(x), x, self.structure)
             return total(map(jnp.sum, leaves)), leaves
 
-        return call._replace(f=as_aux).with_task(self._solve, tol)
+        return call._replace(f=as_aux).with_task(self._solve, tol, pattern)
 
-    def _solve(self, task: Task, x0: list[Array], tol: Any) -> ComplementarityResult:
+    def _solve(self, task: Task, x0: list[Array], tol: Any, pattern: Any) -> ComplementarityResult:
         layout = task.problem.layout
+        newton = self.is_auto and (pattern is not None or layout.size <= _NEWTON_LIMIT)
 
         def F(x: Vector) -> Vector:
             return layout.pack(task.problem(x)[1])
@@ -126,45 +135,61 @@ class _Complementarity:
         first = jax.lax.stop_gradient(F(start))
         # The rows get one size, whatever their units. Smoothing needs far fewer steps if that is
         # large, since it then spreads over many variables.
-        common = 4 * start.size if self.newton else 4
+        common = 4 * start.size if newton else 4
         weights = _row_sizes(F, start).map(lambda size: common / jnp.where(size > 0, size, common))
         # A solution at 0 is never reached to a relative accuracy.
         least = layout.eps**0.5 * jnp.minimum(start.max_abs(), 1)
 
-        def merit(leaves: list[Array]) -> tuple[Array, Any]:
+        most = 0.1 * start.map(fischer_burmeister, weights * first).max_abs()
+
+        def equations(leaves: list[Array]) -> tuple[list[Array], Any]:
             x, smoothing = layout.pack(leaves[: len(x0)]), leaves[len(x0) :]
             value = F(x)
-            rows = x.map(lambda a, b: fischer_burmeister(a, b, *smoothing), weights * value)
-            rows = Vector((*rows.blocks, *(x.size**0.5 * mu for mu in smoothing)))
             if tol is None:
                 solved = _distance(F, x, value) <= 2 * layout.eps * jnp.maximum(x.max_abs(), least)
             else:
                 solved = _residual(x, value) <= tol
-            # A gradient of exactly 0 ends the run, and the Hessian is still that of a solution.
-            rows = select(solved, rows - jax.lax.stop_gradient(rows), rows)
-            return rows @ rows / 2, (rows, value, solved)
+            left = [jnp.where(solved, 0, mu) for mu in smoothing]
+            rows = layout.unpack(
+                x.map(lambda a, b: fischer_burmeister(a, b, *left), weights * value)
+            )
+            rows += [mu * (abs(mu) + _LEAST_SMOOTHING * most) for mu in smoothing]
+            # Residuals of exactly 0 end the run, and their derivatives are still a solution's.
+            zeros = [row - jax.lax.stop_gradient(row) for row in rows]
+            return select(solved, zeros, rows), (value, solved)
+
+        def merit(leaves: list[Array]) -> tuple[Array, Any]:
+            rows, aux = equations(leaves)
+            return total(jnp.sum(row.astype(layout.dtype) ** 2) for row in rows) / 2, aux
 
         call = FlatCall(merit, x0, without_scales(task.method), task.limits, task.options)
-        if self.newton:
-            smoothing = 0.1 * start.map(fischer_burmeister, weights * first).max_abs()
-            found = call._replace(x0=[*x0, smoothing]).with_task(_by_newton)
+        if newton:
+            call = call._replace(f=equations, x0=[*x0, most], masks=[None] * (len(x0) + 1))
+            found = Equations("newton", "F")(
+                call._replace(limits=task.limits._replace(gtol=None)), pattern
+            )
         else:
             found = call.with_task(solve_differentiable)
-        return self._report(F, layout, found, tol is None)
+        return self._report(F, layout, found, tol is None, newton)
 
     def _report(
-        self, F: Callable[[Vector], Vector], layout: Layout, found: Result, to_precision: bool
+        self,
+        F: Callable[[Vector], Vector],
+        layout: Layout,
+        found: Result,
+        to_precision: bool,
+        newton: bool,
     ) -> ComplementarityResult:
         """Judges the run by its residual, and describes it without weights or smoothing."""
         count = len(layout.shapes)
-        x, (_, value, solved) = layout.pack(found.x[:count]), found.aux
+        x, (value, solved) = layout.pack(found.x[:count]), found.aux
 
         def merit(x: Vector) -> Array:
             rows = x.map(fischer_burmeister, F(x))
             return rows @ rows / 2
 
         # Newton's method stalls only at the rounding of F, whose terms may be far larger than x.
-        size = jnp.maximum(x.max_abs(), 1 if self.newton else 0)
+        size = jnp.maximum(x.max_abs(), 1 if newton else 0)
         distance = _distance(F, x, value)
         status = jnp.int32(Status.NOT_A_SOLUTION)
         status = jnp.where(distance <= layout.eps**0.5 * size, Status.PRECISION_LIMIT.value, status)
@@ -182,10 +207,11 @@ class _Complementarity:
             value=plain,
             grad=layout.unpack(grad),
             aux=layout.unpack(value),
-            status=jnp.where(solved & found.success, Status.CONVERGED.value, status),
+            status=jnp.where(solved & jnp.isfinite(plain), Status.CONVERGED.value, status),
             history=history,
         )
-        return ComplementarityResult(**vars(report), residual=_residual(x, value))
+        fields = {field.name: getattr(report, field.name) for field in dataclasses.fields(Result)}
+        return ComplementarityResult(**fields, residual=_residual(x, value))
 
 
 def solve_complementarity(
@@ -220,8 +246,8 @@ def solve_complementarity(
     Args:
         F: `F(x, *args)` returns real numbers shaped like `x`. It is also called where `x < 0`.
         x0: The start: any pytree of real numbers.
-        method: Up to 2,000 variables, `"auto"` is a smoothing Newton method with a dense Jacobian,
-            and beyond that L-BFGS. Any other name or `Method` minimises the merit as in `solve`.
+        method: Up to 2,000 variables or with a sparse Jacobian, `"auto"` is `root` with smoothing,
+            and otherwise L-BFGS. Any other name or `Method` minimises the merit.
         tol: The tolerance on the residual, `max|min(x, F(x))|`. By default it is what a few
             rounding errors in `x` would cause.
 
@@ -249,8 +275,12 @@ def solve_complementarity(
     start, leaves = call.start, call.start.variables
     if any(map(jnp.iscomplexobj, leaves)):
         raise TypeError("`x0` must be real, since complex numbers have no order.")
-    newton = (
-        isinstance(method, str) and method == "auto" and sum(map(np.size, leaves)) <= _NEWTON_LIMIT
-    )
-    result = call.run(_Complementarity(start.skeleton.structure, newton), tol)
+    is_auto = isinstance(method, str) and method == "auto"
+
+    def inspect(trace: Any, inputs: list[Any]) -> tuple[Pattern | None]:
+        pattern = pattern_for(is_auto and "auto", False, trace, inputs)
+        is_square = pattern is not None and pattern.shape[0] == pattern.shape[1]
+        return (_with_smoothing(pattern) if pattern and is_square else None,)
+
+    result = call.run(_Complementarity(start.skeleton.structure, is_auto), tol, inspect=inspect)
     return start.restructure(result).replace(aux=start.vector(result.aux))

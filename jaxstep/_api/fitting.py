@@ -11,12 +11,13 @@ from jax import Array
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.native.parts import compiled
 from jaxstep._core.fit import Fit
-from jaxstep._core.vector import is_dense
+from jaxstep._core.vector import is_dense, ravel
 from jaxstep._drivers.batch import obstacle_in
 from jaxstep._iteration.task import Task
+from jaxstep._linalg.sparse import Pattern
 from jaxstep._method import suited_to
 from jaxstep._problem.least_squares import with_jacobian
-from jaxstep._problem.residuals import Output, flat, measure
+from jaxstep._problem.residuals import Output, measure
 from jaxstep._sensitivity import fit_errors as errors
 from jaxstep._sensitivity.derivatives import solve_differentiable
 from jaxstep.methods import auto
@@ -30,7 +31,7 @@ class Choices:
     loss: str
     absolute_sigma: bool
 
-    def __call__(self, call: FlatCall, scale: Any) -> Fit:
+    def __call__(self, call: FlatCall, scale: Any, pattern: Pattern | None = None) -> Fit:
         has_aux, scale = call.options.has_aux, jnp.asarray(scale)
         # A scale that is traced cannot be refused, so it spoils the value instead.
         scale = jnp.where(scale > 0, scale, jnp.nan)
@@ -38,15 +39,15 @@ class Choices:
             f=lambda x: measure(call.f(x), has_aux, self.loss, scale),
             options=dataclasses.replace(call.options, has_aux=True),
         )
-        return summed.with_task(functools.partial(_fit, self), scale, call.masks)
+        return summed.with_task(functools.partial(_fit, self), scale, call.masks, pattern)
 
 
-def _for_rules(task: Task, mode: str) -> Task:
+def _for_rules(task: Task, mode: str, pattern: Pattern | None) -> Task:
     problem = task.problem
     if not task.method.direction.needs_jacobian:
         return task
     if is_dense(problem.like_x) or len(problem.modes) == 2:
-        return dataclasses.replace(task, problem=with_jacobian(problem, mode))
+        return dataclasses.replace(task, problem=with_jacobian(problem, mode, pattern))
     # Products with the Jacobian need both modes, so this is left to the default for any function.
     return dataclasses.replace(task, method=suited_to(auto(), problem.layout))
 
@@ -70,26 +71,33 @@ def _estimate_errors(
     output: Output,
     scale: Array,
     masks: list[Array | None],
+    pattern: Pattern | None,
 ) -> tuple[Array | None, list[Array] | None]:
     free, size = _free(task, x, masks), None
     if not choices.absolute_sigma:
-        variables = jnp.count_nonzero(flat(free))
+        variables = jnp.count_nonzero(ravel(free))
         size = errors.deviation(output.residuals, variables, choices.loss, scale)
-    return errors.estimate(task.problem, x, free, output, mode, size)
+    return errors.estimate(task.problem, x, free, output, mode, size, pattern)
 
 
 def _fit(
-    choices: Choices, task: Task, x0: list[Array], scale: Array, masks: list[Array | None]
+    choices: Choices,
+    task: Task,
+    x0: list[Array],
+    scale: Array,
+    masks: list[Array | None],
+    pattern: Pattern | None,
 ) -> Fit:
     """Fits, and returns `x`, `grad` and `standard_errors` as lists of leaves."""
     problem = task.problem
     modes = problem.modes if choices.gradient == "auto" else frozenset([choices.gradient])
     mode = "forward" if "forward" in modes else "reverse"
-    result = solve_differentiable(_for_rules(task, mode), x0)
+    pattern = pattern if len(modes) == 2 and not is_dense(problem.like_x) else None
+    result = solve_differentiable(_for_rules(task, mode, pattern), x0)
     output = result.aux
 
     estimate = functools.partial(_estimate_errors, choices, mode)
-    ends = task, result.x, output, scale, masks
+    ends = task, result.x, output, scale, masks, pattern
     if len(problem.modes) < 2:
         ends = jax.lax.stop_gradient(ends)
     covariance, standard_errors = compiled("errors", estimate, obstacle_in(task.options))(*ends)

@@ -1,5 +1,6 @@
 """The entry point for a fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxstep import methods
 from jaxstep._api.fitting import Choices
 from jaxstep._api.options import check_settings
 from jaxstep._api.uncertainty import with_held_rows
-from jaxstep._backend.data import warn_if_a_column_meets_a_row
+from jaxstep._backend.sparsity import check_sparsity, inspect_residuals
 from jaxstep._backend.start import Start
 from jaxstep._core.checks import check_choice, check_range
 from jaxstep._core.fit import Fit
@@ -46,6 +47,7 @@ def least_squares(
     progress: bool = False,
     lanes: int | str | None = None,
     compiler: str | None = None,
+    sparsity: Any = "auto",
 ) -> Fit:
     """Minimises half the sum of the squares of the residuals, and gives the standard errors.
 
@@ -68,7 +70,7 @@ def least_squares(
             `(residuals, aux)` with `has_aux`. Divide each by its uncertainty, if those differ.
         x0: The start: any pytree. Leaves that are not numbers are carried along.
         method: Levenberg-Marquardt, which past 200 variables uses only products with the
-            Jacobian. Or any method that `solve` takes.
+            Jacobian, unless that is sparse. Or any method that `solve` takes.
         args: Further arguments for `residuals`.
         loss: `"squared"`, or to resist outliers `"huber"`, `"soft_l1"`, `"cauchy"` or
             `"arctan"`, as in SciPy.
@@ -90,6 +92,7 @@ def least_squares(
         progress: As in `solve`.
         lanes: As in `solve`.
         compiler: As in `solve`.
+        sparsity: As in `root`. Past 200 variables a sparse Jacobian is factorised.
 
     Returns:
         A `Fit`: a `Result` that also has `residuals`, `covariance` and `standard_errors`.
@@ -129,17 +132,16 @@ def least_squares(
         has_residuals=True,
     ).call(x0)
     body = Choices(gradient, loss, bool(absolute_sigma))
-    return _restructure(
-        call.start, call.run(body, loss_scale, inspect=warn_if_a_column_meets_a_row)
-    )
+    check_sparsity(sparsity)
+    inspect = functools.partial(inspect_residuals, "residuals", sparsity, has_aux)
+    return _restructure(call.start, call.run(body, loss_scale, inspect=inspect))
 
 
 def _restructure(start: Start, result: Fit) -> Fit:
     """Gives the errors the structure of the start, and the covariance a row for all in it."""
     result = start.restructure(result)
-    if result.covariance is None:
-        return result
+    if result.covariance is not None:
+        result = result.replace(covariance=with_held_rows(start, result.covariance, MOST_ENTRIES))
     return result.replace(
-        covariance=with_held_rows(start, result.covariance, MOST_ENTRIES),
-        standard_errors=start.vector(result.standard_errors),
+        standard_errors=result.standard_errors and start.vector(result.standard_errors)
     )

@@ -71,7 +71,7 @@ class _WithTask:
         options = dataclasses.replace(call.options, stored=True)
 
         def driver(task: Task, *rest: Any) -> Any:
-            return compiled("step", self.driver, obstacle_to(task))(task, *rest)
+            return compiled("step", self.driver, obstacle_to(task.problem, options))(task, *rest)
 
         return call._replace(options=options).with_task(driver, *extra)
 

@@ -84,11 +84,12 @@ class Call:
         body: Callable[..., Any],
         *extra: Any,
         batch: Batch | None = None,
-        inspect: Callable[[Any], None] = lambda closed: None,
+        inspect: Callable[[Trace, list[Any]], Any] = lambda trace, inputs: (),
     ) -> Any:
         """Calls `body(flat_call, *extra)` in a compiled program, which equal bodies share.
 
-        The caller's functions are traced at every call, and `inspect` is shown the jaxpr of `f`.
+        The caller's functions are traced at every call, and `inspect` is shown that of `f` and
+        its inputs. It returns more arguments for `body`, which inside `shard_map` goes without.
         """
         (arrays, skeleton), start = partition(door.checked("args", self.args)), self.start
         inputs = _Inputs(start.variables, start.held, start.masks, arrays)
@@ -110,7 +111,8 @@ class Call:
                 if not any(map(door.is_column, jax.tree.leaves(self.args))):
                     raise
                 traces = _trace(self._flat(with_values), inputs, batch)
-            inspect(traces["f"].closed)
+            extra += inspect(traces["f"], jax.tree.leaves(inputs))
+            data = (*data[:-1], extra)
             return run_compiled(_run, static, traces, data)
 
     def _flat(self, fill: Callable[[list[Any]], Any]) -> dict[str, Callable[..., Any]]:

@@ -126,7 +126,7 @@ def column_as_array(path: Any, leaf: Any) -> Any:
     return jax.tree.map(lambda each: jax.numpy.asarray(each) if is_numeric(each) else each, values)
 
 
-def warn_if_a_column_meets_a_row(closed: Any) -> None:
+def warn_if_a_column_meets_a_row(closed: Any, name: str) -> None:
     """For traced residuals: whether `(n, 1) - (n,)` made `n * n` of them, from no data so many."""
     given = [aval.shape for aval in (*closed.in_avals, *map(jax.typeof, closed.consts))]
     for equation in equations(closed):
@@ -137,7 +137,7 @@ def warn_if_a_column_meets_a_row(closed: Any) -> None:
         is_output = any(math.prod(aval.shape) == n * n for aval in closed.out_avals)
         if is_output and {(n,), (n, 1)} & {*given} and n * n not in map(math.prod, given):
             warnings.warn(
-                f"In `residuals` a column of shape ({n}, 1) met a row of {n} numbers, and made "
+                f"In `{name}` a column of shape ({n}, 1) met a row of {n} numbers, and made "
                 f"{n * n} residuals. Flatten the column with `.ravel()`. If every pair is meant, "
                 "say so with `jnp.broadcast_to`.",
                 RuntimeWarning,

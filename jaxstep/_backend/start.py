@@ -104,9 +104,8 @@ class Start(NamedTuple):
         history = result.history
         if history is not None and history.x is not None:
             history = history._replace(x=self._iterates(history.x, history.evaluations > 0))
-        return result.replace(
-            x=self.point(result.x), grad=self.vector(result.grad), history=history
-        )
+        grad = result.grad and self.vector(result.grad)
+        return result.replace(x=self.point(result.x), grad=grad, history=history)
 
 
 def _as_mask(label: str, flag: Any, leaf: Any, batch_axes: int) -> Any:

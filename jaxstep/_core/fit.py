@@ -25,8 +25,9 @@ class Fit(Result):
         residuals: What the function returned at `x`.
         covariance: That of the estimates, with a row for each number in `x`, leaf after leaf. It
             is `None` if the Jacobian is too large to hold.
-        standard_errors: The roots of its diagonal, shaped like `x`, or `None` likewise. What the
-            data leave undetermined has an infinite error, and what is frozen has 0.
+        standard_errors: The roots of its diagonal, shaped like `x`, or `None` if the Jacobian is
+            too large and not sparse. What the data leave undetermined has an infinite error, and
+            what is frozen has 0.
     """
 
     residuals: Any
@@ -34,12 +35,11 @@ class Fit(Result):
     standard_errors: Any
 
     def _evidence(self) -> str:
-        if self.status == Status.NON_FINITE_START.value and _is_finite(self.x):
-            for name, number in _entries("residuals", self.residuals, only_unfit=True):
-                return (
-                    f"Here a residual is not finite: {name} is {number}. Look for a NaN in the "
-                    "data, or a division by an uncertainty of 0."
-                )
+        if self.status == Status.NON_FINITE_START.value and (found := first_not_finite(self)):
+            return (
+                f"Here a residual is not finite: {found}. Look for a NaN in the data, or a "
+                "division by an uncertainty of 0."
+            )
         return super()._evidence()
 
     def __repr__(self) -> str:
@@ -68,8 +68,12 @@ def _arrays(tree: Any) -> Iterator[tuple[Any, np.ndarray]]:
             yield path, np.asarray(leaf)
 
 
-def _is_finite(tree: Any) -> bool:
-    return all(np.all(np.isfinite(array)) for _, array in _arrays(tree))
+def first_not_finite(result: Any) -> str | None:
+    """Names such a residual, unless `x` is to blame."""
+    if all(np.all(np.isfinite(array)) for _, array in _arrays(result.x)):
+        for name, number in _entries("residuals", result.residuals, only_unfit=True):
+            return f"{name} is {number}"
+    return None
 
 
 def _entries(name: str, tree: Any, only_unfit: bool = False) -> Iterator[tuple[str, Any]]:

@@ -85,16 +85,21 @@ class Result:
             raise TypeError("`message` is a string. Return the result from jit, and read it then.")
         if np.ndim(self.status) == 0:
             status = Status(int(self.status))
-            return (
-                f"{status.message} {self._evidence()}" if _has_evidence(status) else status.message
-            )
+            text = self._explain(status)
+            return f"{text} {self._evidence()}" if _has_evidence(status) else text
         statuses, lines = np.asarray(self.status), []
         for status, n in collections.Counter(map(Status, statuses.ravel().tolist())).most_common():
-            lines.append(f"{n} {status.name}: {status.message}")
+            lines.append(f"{n} {status.name}: {self._explain(status)}")
             if _has_evidence(status):
                 first = np.argwhere(statuses == status)[0].tolist()
                 lines[-1] += f" Run {first}: {_pick(self, tuple(first))._evidence()}"
         return "\n".join(lines)
+
+    def _explain(self, status: Status) -> str:
+        return status.message
+
+    def _measures(self) -> dict[str, str]:
+        return {"value": f"{float(self.value):.7g}", "max|grad|": f"{largest_in(self.grad):.2g}"}
 
     def _evidence(self) -> str:
         """The numbers behind the failure of one run."""
@@ -106,7 +111,7 @@ class Result:
         )
 
     def _shortfall(self) -> str:
-        norm = _largest(self.grad) if self.grad_norm is None else float(self.grad_norm)
+        norm = largest_in(self.grad) if self.grad_norm is None else float(self.grad_norm)
         kind = "projected gradient" if self.active_bounds else "gradient"
         text = f"the value is {float(self.value):.7g} and the {kind}'s norm is {norm:.3g}"
         if self.tolerance is None:
@@ -141,7 +146,7 @@ def _count(number: Any, noun: str) -> str:
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
-def _largest(tree: Any) -> float:
+def largest_in(tree: Any) -> float:
     leaves = jax.tree.leaves(tree)
     return np.max([float(np.max(np.abs(np.asarray(leaf)), initial=0)) for leaf in leaves])
 
@@ -184,8 +189,7 @@ def _describe_point(x: Any) -> str:
 
 
 def _describe_one(result: Result) -> dict[str, str]:
-    rows = {"x": _describe_point(result.x), "value": f"{float(result.value):.7g}"}
-    rows["max|grad|"] = f"{_largest(result.grad):.2g}"
+    rows = {"x": _describe_point(result.x), **result._measures()}
     if result.active_bounds is not None:
         rows["bounds"] = f"{result.active_bounds} active"
         if result.active_bounds and result.grad_norm is not None:

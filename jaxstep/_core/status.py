@@ -32,7 +32,8 @@ class Status(enum.IntEnum):
         BAD_GRADIENT: `f` rises where its gradient says that it falls.
         STALLED: No step lowers `f`, though its curvature says that it can still fall.
         SEARCH_FAILED: Through optax, this update found no acceptable step, and is zero.
-        NOT_A_SOLUTION: A complementarity problem's merit function is stationary, but not zero.
+        NOT_A_SOLUTION: It ended at a point that solves neither the equations nor the
+            complementarity problem.
         EDGE_OF_DOMAIN: `f` still falls, towards points where it is not finite.
         INVALID_BOUNDS: A traced bound is NaN, or `lower` is above `upper`.
         ILL_CONDITIONED: The precision cannot tell whether this is a minimum.

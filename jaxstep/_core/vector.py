@@ -162,6 +162,27 @@ def unflatten(flat: Array, like: Vector) -> Vector:
     return pieces.map(lambda piece, block: piece.reshape(block.shape), like)
 
 
+def real_parts(tree: Any) -> list[tuple[Array, ...]]:
+    """Each leaf as one real array, or two if it is complex, in float32 or wider."""
+    leaves = jax.tree.leaves(tree)
+    dtype = jnp.finfo(jnp.result_type(jnp.float32, *leaves)).dtype
+    parts = ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves)
+    return [tuple(part.astype(dtype) for part in leaf) for leaf in parts]
+
+
+def ravel(tree: Any) -> Array:
+    """The real parts of the leaves in their own order, which a layout does not keep."""
+    return jnp.concatenate([part.ravel() for leaf in real_parts(tree) for part in leaf])
+
+
+def unravel(numbers: Array, like: list[Any]) -> list[Array]:
+    counts = [2 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else 1 for leaf in like]
+    sizes = (leaf.size for leaf, count in zip(like, counts, strict=True) for _ in range(count))
+    parts = iter(jnp.split(numbers, list(itertools.accumulate(sizes))[:-1]))
+    joined = (jax.lax.complex(next(parts), next(parts)) if n == 2 else next(parts) for n in counts)
+    return [new.reshape(old.shape).astype(old.dtype) for new, old in zip(joined, like, strict=True)]
+
+
 def masked(vector: Vector, keep: Vector | None) -> Vector:
     """The vector with zeros wherever `keep` is false. `None` keeps all."""
     return vector if keep is None else vector.map(lambda a, kept: jnp.where(kept, a, 0), keep)

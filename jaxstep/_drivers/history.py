@@ -10,7 +10,7 @@ from jax import Array
 from jaxstep._core.checks import check_memory, count_bytes
 from jaxstep._core.result import History
 from jaxstep._iteration.run import Run
-from jaxstep._iteration.task import Task
+from jaxstep._iteration.task import Options, Task
 
 
 def row(task: Task, run: Run) -> History:
@@ -20,10 +20,17 @@ def row(task: Task, run: Run) -> History:
 
 def empty(task: Task, run: Run, runs: tuple[int, ...] = ()) -> History | None:
     """The history before any row is written, with leading axes of the sizes in `runs`."""
-    if not task.options.history_rows:
+    return (
+        blank(task.options, jax.eval_shape(row, task, run), runs)
+        if task.options.history_rows
+        else None
+    )
+
+
+def blank(options: Options, one: History, runs: tuple[int, ...] = ()) -> History | None:
+    if not options.history_rows:
         return None
-    axes = (*runs, task.options.history_rows)
-    one = jax.eval_shape(row, task, run)
+    axes = (*runs, options.history_rows)
     check_memory(
         f"A `history` of {math.prod(axes):,} rows",
         math.prod(axes) * count_bytes(one),
@@ -31,16 +38,16 @@ def empty(task: Task, run: Run, runs: tuple[int, ...] = ()) -> History | None:
     )
 
     # `jax.debug_nans` would take the padding for a fault.
-    unused = jnp.inf if task.options.debugging == "debug_nans" else jnp.nan
+    unused = jnp.inf if options.debugging == "debug_nans" else jnp.nan
 
-    def blank(leaf: Any) -> Array:
+    def column(leaf: Any) -> Array:
         fill = unused if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
         return jnp.full((*axes, *leaf.shape), fill, leaf.dtype)
 
-    return jax.tree.map(blank, one)
+    return jax.tree.map(column, one)
 
 
-def write(history: History, new: History, before: Run, after: Run, *runs: Array) -> History:
+def write(history: History, new: History, before: Any, after: Any, *runs: Array) -> History:
     """Writes the row of each run that has moved."""
     rows = history.value.shape[-1]
     where = (*runs, jnp.where(after.iterations > before.iterations, after.iterations, rows))

@@ -12,8 +12,9 @@ from jaxstep._core.result import History, Result
 from jaxstep._iteration import loop
 from jaxstep._iteration.loop import Loop
 from jaxstep._iteration.run import new_run, report
-from jaxstep._iteration.task import Task
+from jaxstep._iteration.task import Options, Task
 from jaxstep._problem.point import Point
+from jaxstep._problem.problem import Problem
 
 from . import history, progress
 from .batch import obstacle_in, solve_batchable
@@ -64,12 +65,12 @@ _MACHINE = Machine(
 )
 
 
-def obstacle_to(task: Task) -> str | None:
+def obstacle_to(problem: Problem, options: Options) -> str | None:
     """What stands in the way of native code, as far as that is known before it is traced."""
-    obstacle, size = obstacle_in(task.options), task.problem.layout.size
-    if obstacle is None and calls_back(task.problem.jaxpr):
+    obstacle, size = obstacle_in(options), problem.layout.size
+    if obstacle is None and calls_back(problem.jaxpr):
         return "the function calls back to Python"
-    if obstacle is None and task.options.compiler == "auto" and size > _MOST_VARIABLES:
+    if obstacle is None and options.compiler == "auto" and size > _MOST_VARIABLES:
         return f"XLA shares vectors of {size:,} variables among the cores"
     return obstacle
 
@@ -92,4 +93,4 @@ def solve_compiled(task: Task, x0: list[Array]) -> Result:
         watcher=progress.watcher if options.progress else lambda count: None,
         check_batch=check_batch,
     )
-    return call.run(work, (task, x0), obstacle_to(task))
+    return call.run(work, (task, x0), obstacle_to(task.problem, options))

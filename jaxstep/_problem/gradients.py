@@ -16,6 +16,8 @@ from jaxstep._problem.problem import Problem, has_hessian
 # Forward mode takes this many variables at once, so that its memory does not grow as their square.
 _TANGENTS = 64
 
+NO_GRADIENT = "none"  # For a driver that takes its own derivatives.
+
 Evaluation = tuple[Array, Vector, Any]  # The value, the gradient and `aux`.
 
 
@@ -85,7 +87,7 @@ def _given(problem: Problem, x: Vector, gradient: Traced) -> Problem:
 
 def differentiate(problem: Problem, gradient: str | Traced) -> Problem:
     """The problem with its gradient by a mode, or by a traced function of the leaves."""
-    if isinstance(gradient, str) and gradient != "forward" and is_plain(problem.jaxpr):
+    if gradient == NO_GRADIENT or (gradient in ("auto", "reverse") and is_plain(problem.jaxpr)):
         return problem
     x = problem.like_x
     if isinstance(gradient, str):

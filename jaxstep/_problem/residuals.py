@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import total
+from jaxstep._core.vector import real_parts, total
 from jaxstep._problem.losses import ROBUST
 
 
@@ -16,7 +16,7 @@ class Output(NamedTuple):
 
     Attributes:
         residuals: The caller's pytree.
-        weights: The factor by which a robust loss scales each `flat` residual, or `None`.
+        weights: The factor by which a robust loss scales each of `ravel(residuals)`, or `None`.
         aux: The caller's own.
     """
 
@@ -25,29 +25,17 @@ class Output(NamedTuple):
     aux: Any
 
 
-def real_parts(residuals: Any) -> list[tuple[Array, ...]]:
-    """Each leaf as one real array, or two if it is complex, in float32 or wider."""
-    leaves = jax.tree.leaves(residuals)
-    dtype = jnp.finfo(jnp.result_type(jnp.float32, *leaves)).dtype
-    parts = ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves)
-    return [tuple(part.astype(dtype) for part in leaf) for leaf in parts]
-
-
-def flat(residuals: Any) -> Array:
-    return jnp.concatenate([part.ravel() for leaf in real_parts(residuals) for part in leaf])
-
-
 def scaled_squares(residuals: Any, scale: Array) -> tuple[list[Array], Array]:
-    """The squared modulus of each residual over `scale`: leaf by leaf, and beside `flat`."""
+    """The squared modulus of each residual over `scale`: leaf by leaf, and beside `ravel`."""
     leaves = real_parts(residuals)
     squares = [total((part / scale.astype(part.dtype)) ** 2 for part in leaf) for leaf in leaves]
     pairs = zip(squares, leaves, strict=True)
     return squares, jnp.concatenate([square.ravel() for square, leaf in pairs for _ in leaf])
 
 
-def _checked(output: Any, has_aux: bool) -> tuple[Any, Any]:
+def _checked(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
     if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With `has_aux=True`, `residuals` must return a pair `(residuals, aux)`.")
+        raise TypeError(f"With `has_aux=True`, `{name}` must return a pair `(residuals, aux)`.")
     residuals, aux = output if has_aux else (output, None)
 
     def check(path: Any, leaf: Any) -> Array:
@@ -57,20 +45,22 @@ def _checked(output: Any, has_aux: bool) -> tuple[Any, Any]:
         ):
             return jnp.asarray(leaf)
         raise TypeError(
-            f"`residuals` must return floating-point arrays, but its output"
+            f"`{name}` must return floating-point arrays, but its output"
             f"{jax.tree_util.keystr(path)} is {kind}. Anything else goes in `aux`, with "
             "`has_aux=True`."
         )
 
     residuals = jax.tree.map_with_path(check, residuals)
     if not any(leaf.size for leaf in jax.tree.leaves(residuals)):
-        raise ValueError("`residuals` returned no numbers. Return an array, or a pytree of them.")
+        raise ValueError(f"`{name}` returned no numbers. Return an array, or a pytree of them.")
     return residuals, aux
 
 
-def measure(output: Any, has_aux: bool, loss: str, scale: Array) -> tuple[Array, Output]:
+def measure(
+    output: Any, has_aux: bool, loss: str, scale: Any, name: str = "residuals"
+) -> tuple[Array, Output]:
     """The value and the rest, from what the caller's function returned."""
-    residuals, aux = _checked(output, has_aux)
+    residuals, aux = _checked(output, has_aux, name)
     if loss == "squared":
         value = total(jnp.sum(part * part) for leaf in real_parts(residuals) for part in leaf)
         return value / 2, Output(residuals, None, aux)

@@ -37,7 +37,7 @@ def _nan_unless(valid: Array, tangent: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda array: array, tangent, spoil, symmetric=True)
 
 
-def _guarded(valid: Array, moved: Changes, tangents: Any) -> Any:
+def guarded(valid: Array, moved: Any, tangents: Any) -> Any:
     """The tangents if `valid`. Otherwise NaN in either mode, unless all that came in is 0."""
     alarm = total(jnp.sum(_nan_unless(valid, part)) for part in _real_parts(moved))
 
@@ -52,7 +52,7 @@ def _guarded(valid: Array, moved: Changes, tangents: Any) -> Any:
     return jax.tree.map(guard, tangents)
 
 
-def _masked(valid: Array, tangent: Array) -> Array:
+def zero_unless(valid: Array, tangent: Array) -> Array:
     """The tangent if `valid`, and otherwise 0."""
     if control.varying_axes(valid) - control.varying_axes(tangent):
         # Inside `shard_map`, `f` was traced for a constant that devices share, so it must stay so.
@@ -60,7 +60,7 @@ def _masked(valid: Array, tangent: Array) -> Array:
     return jnp.where(valid, tangent, 0)
 
 
-def _real_parts(moved: Changes) -> Iterator[Array]:
+def _real_parts(moved: Any) -> Iterator[Array]:
     for tangent in jax.tree.leaves(moved):
         parts = (tangent.real, tangent.imag) if jnp.iscomplexobj(tangent) else (tangent,)
         yield from (part.astype(jnp.result_type(float)) for part in parts)
@@ -72,7 +72,7 @@ def solve_differentiable(task: Task, x0: list[Array]) -> Result:
     return solve_compiled(task, x0)
 
 
-def _moved(tangents: list[Any]) -> dict[int, Array]:
+def moved_among(tangents: list[Any]) -> dict[int, Array]:
     return {
         index: tangent
         for index, tangent in enumerate(tangents)
@@ -94,7 +94,8 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
     zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
     task, success = primals[0], result.success
     moved = Changes(
-        _moved(tangents[0].problem.constants), _moved(jax.tree.leaves(tangents[0].problem.feasible))
+        moved_among(tangents[0].problem.constants),
+        moved_among(jax.tree.leaves(tangents[0].problem.feasible)),
     )
     if not jax.tree.leaves(moved):
         return result, zeros
@@ -111,7 +112,7 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
     solver = prepare(fixed, hessian, jax.lax.stop_gradient(result.value), moved)
 
     # A failed run's Jacobians may hold NaN, which in reverse mode must not reach shared constants.
-    masked = jax.tree.map(lambda tangent: _masked(success, tangent), moved)
+    masked = jax.tree.map(lambda tangent: zero_unless(success, tangent), moved)
     system = System(problem, feasible, face, x, at[3])
     shift, regular = system.shift(masked), success & solver.exists
     target = tied(select(regular, system.target(masked, shift), x.zeros_like()))
@@ -120,13 +121,13 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
     dx = system.along(
         jax.lax.custom_linear_solve(matvec, target, lambda _, v: solver(v), symmetric=True)
     )
-    dx = _guarded(regular, moved, dx if shift is None else dx + shift)
+    dx = guarded(regular, moved, dx if shift is None else dx + shift)
 
     # The value is stationary along the face, so it needs no solve.
     dvalue = system.change(lambda problem, x: problem(x)[0], masked, None)
     dvalue = dvalue if shift is None else dvalue + system.grad @ shift
     daux = _aux_tangents(system, masked, select(success, dx, x.zeros_like()), result.aux)
-    dvalue, daux = _guarded(success, moved, (dvalue.astype(result.value.dtype), daux))
+    dvalue, daux = guarded(success, moved, (dvalue.astype(result.value.dtype), daux))
     supply = iter(daux)
     daux = jax.tree.map(
         lambda leaf, zero: next(supply) if is_variable(leaf) else zero, result.aux, zeros.aux

@@ -206,9 +206,5 @@ def _residuals(f: Any, jac: Any, p0: Any, xdata: Any, ydata: Any, sigma: Any) ->
     if 1 not in (math.prod(shape), ydata.size) and shape != ydata.shape:
         raise ValueError(f"`f` returned shape {shape}, but `ydata` has {ydata.shape}.")
     whiten = _whitening(sigma, np.broadcast_shapes(shape, ydata.shape))
-
-    def predicted(p: Any) -> Any:
-        return jnp.ravel(model(p))
-
-    predict = with_jacobian(predicted, traced("jac", jac)) if callable(jac) else predicted
-    return lambda p: whiten(predict(p) - ydata.reshape(-1))
+    predict = with_jacobian(model, traced("jac", jac)) if callable(jac) else model
+    return lambda p: whiten(jnp.ravel(predict(p)) - ydata.reshape(-1))

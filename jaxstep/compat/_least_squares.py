@@ -1,6 +1,7 @@
 """`scipy.optimize.least_squares`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,15 +13,17 @@ from jax import Array
 
 from jaxstep._api.fitting import Choices
 from jaxstep._api.options import check_settings
-from jaxstep._backend.data import warn_if_a_column_meets_a_row
 from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.sparsity import inspect_residuals
 from jaxstep._core.checks import check_choice, check_memory, check_range
 from jaxstep._core.control import any_traced
 from jaxstep._core.fit import Fit
 from jaxstep._core.status import Status
+from jaxstep._core.traced import Traced
 from jaxstep._problem.losses import ROBUST
 from jaxstep._problem.residuals import columns_of
 from jaxstep._sensitivity.covariance import from_jacobian
+from jaxstep._sensitivity.derivatives import moved_among
 from jaxstep._sensitivity.linear import modes
 from jaxstep.methods._marquardt import levenberg_marquardt
 
@@ -48,8 +51,8 @@ class _Body:
     choices: Choices
     wants_jacobian: bool
 
-    def __call__(self, call: FlatCall, scale: Any) -> Fit:
-        fit, loss = self.choices(call, scale), ROBUST.get(self.choices.loss)
+    def __call__(self, call: FlatCall, scale: Any, pattern: Any = None) -> Fit:
+        fit, loss = self.choices(call, scale, pattern), ROBUST.get(self.choices.loss)
         if not self.wants_jacobian and loss is None:
             return fit
         (x,), residuals = fit.x, fit.residuals
@@ -69,19 +72,25 @@ class _Body:
         return fit.replace(covariance=spread.covariance, standard_errors=[spread.standard_errors])
 
 
-def with_jacobian(residuals: Callable[[Array], Array], jac: Callable[[Array], Any]) -> Any:
-    @jax.custom_jvp
-    def function(x: Array) -> Array:
-        return residuals(x)
+def with_jacobian(residuals: Traced, jac: Traced) -> Callable[[Array], Array]:
+    """The residuals as a vector, whose derivative in `x` is the caller's."""
 
-    @function.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, matrix = function(*primals), jnp.atleast_2d(jnp.asarray(jac(*primals)))
-        if matrix.shape != (shape := (value.size, primals[0].size)):
+    # A rule that closed over a tracer would leak it, so the constants are arguments.
+    @jax.custom_jvp
+    def function(x: Array, residuals: Traced, jac: Traced) -> Array:
+        return jnp.ravel(residuals(x))
+
+    @functools.partial(function.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        if moved_among(jax.tree.leaves(tangents[1])):
+            raise TypeError("With `jac`, there are no derivatives with respect to the data.")
+        x, _, jac = primals
+        value, matrix = function(*primals), jnp.atleast_2d(jac(x))
+        if matrix.shape != (shape := (value.size, x.size)):
             raise ValueError(f"`jac` must return shape {shape}, not {matrix.shape}.")
         return value, (matrix @ tangents[0]).astype(value.dtype)
 
-    return function
+    return lambda x: function(x, residuals, jac)
 
 
 def run_fit(
@@ -119,7 +128,9 @@ def run_fit(
         stops=stops if any(stops) else None,
     ).call(x0)
     body = _Body(Choices("auto", loss, bool(absolute_sigma)), absolute_sigma is None)
-    fit = call.run(body, f_scale, inspect=warn_if_a_column_meets_a_row)
+    fit = call.run(
+        body, f_scale, inspect=functools.partial(inspect_residuals, "fun", "auto", False)
+    )
     errors = fit.standard_errors and fit.standard_errors[0]
     fit = call.start.restructure(fit).replace(standard_errors=errors)
     if verbose:

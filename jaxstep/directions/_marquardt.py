@@ -154,6 +154,20 @@ def _dense(last: Region, iterate: Iterate, model: Gram) -> tuple[Vector, Region]
     )
 
 
+def _dogleg(
+    region: Region, iterate: Iterate, jacobian: Callable[[Vector], Array], newton: Vector
+) -> Vector:
+    """Powell's: where the path by the Cauchy point to Gauss-Newton's leaves the region."""
+    slopes = iterate.grad * region.scales
+    length, unit = slopes.norm(), -slopes / slopes.norm()
+    cauchy = unit * jnp.fmin(length / jnp.sum(jacobian(unit * region.scales) ** 2), region.radius)
+    onward = masked(newton, iterate.free) * region.norms - cauchy
+    behind = (cauchy @ onward) / (onward @ onward)
+    room = jnp.maximum(region.radius**2 - cauchy @ cauchy, 0) / (onward @ onward)
+    share = jnp.fmin(jnp.sqrt(behind**2 + room) - behind, 1)
+    return (cauchy + share * onward) * region.scales
+
+
 def _matrix_free(
     last: Region, iterate: Iterate, residuals: Array, jacobian: Callable[[Vector], Array]
 ) -> tuple[Vector, Region]:
@@ -172,13 +186,16 @@ def _matrix_free(
 
     norms = control.fori_loop(0, _SAMPLES, add_sample, iterate.x.zeros_like()) / _SAMPLES
     region = _next_region(last, iterate, norms)
-    step = conjugate_gradients(
-        lambda vector: transposed(jacobian(vector)),
-        -iterate.grad,
-        lambda vector: vector * region.scales * region.scales,
-        is_done,
-        Radius(region.radius, region.radius),
-    ).solution
+    if iterate.precondition is None:
+        step = conjugate_gradients(
+            lambda vector: transposed(jacobian(vector)),
+            -iterate.grad,
+            lambda vector: vector * region.scales * region.scales,
+            is_done,
+            Radius(region.radius, region.radius),
+        ).solution
+    else:
+        step = _dogleg(region, iterate, jacobian, -iterate.precondition(iterate.grad))
     length, curvature = (step * region.norms).norm(), jnp.sum(jacobian(step) ** 2)
     return step, region._replace(length=length, slope=iterate.grad @ step, curvature=curvature)
 
@@ -201,6 +218,7 @@ class LevenbergMarquardt(Direction):
 def levenberg_marquardt() -> Direction:
     """For `least_squares`: `d` minimises `|r + J d|` within a trust region, and within the bounds.
 
-    Past 200 variables, truncated conjugate gradients use products with `J` alone.
+    Past 200 variables, truncated conjugate gradients use products with `J` alone, or if it is
+    sparse the step is Powell's dogleg.
     """
     return LevenbergMarquardt()

@@ -286,3 +286,48 @@ def test_minimize_scalar_fails_truthfully_and_works_under_vmap():
     np.testing.assert_allclose(jax.vmap(minimiser)(jnp.arange(3.0)), range(3), atol=1e-5)
     with pytest.raises(TypeError, match="no derivative"):
         jax.jacfwd(minimiser)(1.0)
+
+
+def monotone(x, matrix, centre):
+    z = matrix.T @ matrix @ (x - centre)
+    return z + z**3 / 10
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("method", ["hybr", "lm", "krylov", "df-sane"])
+def test_root(method):
+    for seed in range(5):
+        args = bowl_data(np.random.default_rng(seed))
+        ours, theirs = both("root", monotone, [0, 0, 0], args, method, tol=1e-10)
+        assert ours.success is True and ours.status == 1 and ours.x.dtype == np.float64
+        np.testing.assert_allclose(ours.x, theirs.x, atol=1e-7, strict=True)
+        np.testing.assert_allclose(ours.fun, theirs.fun, atol=1e-7, strict=True)
+
+
+@slow
+def test_fsolve_and_a_given_jacobian():
+    def F(x):
+        return [x[0] * jnp.cos(x[1]) - 4, x[1] * x[0] - x[1] - 5]
+
+    def columns(x):
+        return [[jnp.cos(x[1]), x[1]], [-x[0] * jnp.sin(x[1]), x[0] - 1]]
+
+    np.testing.assert_allclose(
+        *both("fsolve", F, [6, 1], fprime=columns, col_deriv=True), strict=True
+    )
+    assert [each[2] for each in both("fsolve", F, [1, 1], full_output=True, maxfev=3)] == [2, 2]
+    for library in compat, scipy.optimize:
+        with pytest.warns(RuntimeWarning):
+            library.fsolve(lambda x: x**2 + 1, 1)
+    assert not compat.root(lambda x: x**2 + 1, 1, method="lm").success
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("options", [{"bracket": [9, 0]}, {"x0": 1}, {"x0": 1, "x1": 2}])
+def test_root_scalar(options):
+    for c in np.random.default_rng(0).uniform(1, 9, 5):
+        ours, theirs = both("root_scalar", lambda x, c: x**3 + x - c, c, **options)
+        assert ours.root == pytest.approx(theirs.root, rel=1e-10) and set(theirs) <= set(ours)
+        assert (ours.converged, ours.flag, ours.method) == (True, theirs.flag, theirs.method)
+    with pytest.raises(ValueError, match="different signs"):
+        compat.root_scalar(jnp.cosh, bracket=[0, 1])

@@ -154,7 +154,7 @@ class Code(Emitter):
             return
         place = f"{pointer}, align {value.dtype.itemsize}"
         if keeping and buffer.varies and self.mask is not None:
-            # Unless it is volatile, LLVM makes a masked store of this, which is slow on AMD's cores.
+            # Unless it is volatile, LLVM makes a masked store of this, slow on AMD's cores.
             old = self.effect(f"load volatile {value.type}, {place}", value.dtype, width)
             value = self.select(self.mask, value, old)
         self.line(f"store {value}, {place}")

@@ -182,8 +182,10 @@ def test_the_persistent_cache_pairs_each_program_with_its_own_code(tmp_path):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-        for centre in map(float, sys.argv[2:]):
-            result = jaxstep.solve(lambda x: (x - centre) ** 2, np.float32(0), compiler="native")
+        for count in map(int, sys.argv[2:]):
+            # A shape tells the programs apart, since a number would become an argument.
+            f = lambda x: (x - jnp.ones(count).sum()) ** 2
+            result = jaxstep.solve(f, np.float32(0), compiler="native")
             print(round(float(result.x)))
         print(sum(event.endswith("cache_hits") for event in events))
     """

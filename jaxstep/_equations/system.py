@@ -1,0 +1,128 @@
+"""A system of equations as a function of one flat array, and what every iteration keeps of it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.status import Status, first_that_holds
+from jaxstep._core.vector import Vector, ravel, safe_norm, select, unravel
+from jaxstep._iteration.task import Limits
+from jaxstep._linalg.sparse import Pattern
+from jaxstep._problem.problem import Problem
+from jaxstep._problem.residuals import Output
+
+GOING, ENDED = range(2)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class System:
+    """A problem whose `aux` is an `Output`, over its leaves laid end to end.
+
+    Attributes:
+        pattern: The Jacobian's, if it is sparse.
+        masks: For each leaf its frozen entries, or `None`.
+        mode: That in which JAX takes the Jacobian, or `None` for differences.
+        is_fixed_point: Whether the residuals are `g(x) - x`, and so no more exact than `x`.
+    """
+
+    problem: Problem
+    limits: Limits
+    pattern: Pattern | None
+    masks: list[Array | None]
+    mode: str | None = dataclasses.field(metadata={"static": True})
+    is_fixed_point: bool = dataclasses.field(metadata={"static": True})
+
+    def leaves(self, x: Array) -> list[Array]:
+        return unravel(x, [variable.aval for variable in self.problem.jaxpr.invars])
+
+    def __call__(self, x: Array) -> tuple[Array, Output]:
+        output = self.problem(self.problem.layout.pack(self.leaves(x)))[1]
+        return ravel(output.residuals).astype(x.dtype), output
+
+    def _within(self, function: Any, *arrays: Array) -> Array:
+        layout = self.problem.layout
+        vectors = (layout.pack(self.leaves(array)) for array in arrays)
+        return ravel(layout.unpack(function(*vectors))).astype(arrays[0].dtype)
+
+    def preconditioned(self, x: Array, vector: Array) -> Array:
+        return self._within(self.problem.preconditioner, x, vector)
+
+    def free(self, x: Array) -> Array:
+        """1 for each unknown, and 0 for one that is frozen."""
+        pairs = zip(self.leaves(jnp.ones_like(x)), self.masks, strict=True)
+        return ravel(
+            [one if mask is None else jnp.where(mask, 0, one) for one, mask in pairs]
+        ).astype(x.dtype)
+
+    def nearest(self, x: Array) -> Array:
+        return self._within(self.problem.feasible.nearest, x) if self.is_bounded else x
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(jax.tree.leaves(self.problem.feasible))
+
+    @property
+    def eps(self) -> float:
+        return max(self.problem.layout.eps, self.problem.eps)
+
+    def blank(self, x: Array) -> tuple[Array, Output]:
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(self, x))
+
+
+def norm(numbers: Array) -> Array:
+    return safe_norm(Vector((numbers,)))
+
+
+def largest(numbers: Array) -> Array:
+    return Vector((numbers,)).max_abs()
+
+
+class Tally(NamedTuple):
+    """The counts, and the point to return: a root, or else the best so far."""
+
+    phase: Array
+    status: Array
+    iterations: Array  # -1 until the start is evaluated.
+    evaluations: Array
+    jacobians: Array
+    x: Array
+    output: Output
+    merit: Array
+    step: Array
+
+    @classmethod
+    def blank(cls, system: System, x: Array) -> "Tally":
+        count, zero = jnp.int32(0), jnp.zeros((), x.dtype)
+        output = system.blank(x)[1]
+        return cls(count + GOING, count, count - 1, count, count, x, output, zero + jnp.inf, zero)
+
+    def offered(self, x: Array, output: Output, merit: Array, always: Array) -> "Tally":
+        new = self._replace(x=x, output=output, merit=merit)
+        return select(always | (merit < self.merit), new, self)
+
+    def judged(self, system: System, is_root: Array, gives_up: Array) -> "Tally":
+        """With its status. `is_root` and the tolerance are for its own point."""
+        limits, size = system.limits, largest(ravel(self.output.residuals))
+        at_root = Status.CONVERGED_TO_PRECISION if limits.gtol is None else Status.PRECISION_LIMIT
+        cases = [
+            (system.problem.feasible.is_empty(), Status.INVALID_BOUNDS),
+            (~jnp.isfinite(size + largest(self.x)), Status.NON_FINITE_START),
+            (limits.gtol is not None and size <= limits.gtol, Status.CONVERGED),
+            (is_root & (size == 0), Status.CONVERGED),
+            (is_root, at_root),
+            (gives_up, Status.NOT_A_SOLUTION),
+            (self.evaluations >= limits.max_evaluations, Status.MAX_EVALUATIONS),
+            (self.iterations >= limits.max_iterations, Status.MAX_ITERATIONS),
+        ]
+        status = first_that_holds(cases, Status.RUNNING)
+        phase = jnp.where(status == Status.RUNNING.value, jnp.int32(GOING), ENDED)
+        return self._replace(phase=phase, status=status)
+
+
+def meets_tolerance(system: System, residuals: Array) -> Array:
+    tol = system.limits.gtol
+    return jnp.array(False) if tol is None else largest(residuals) <= tol

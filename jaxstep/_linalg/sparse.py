@@ -1,0 +1,201 @@
+"""Sparse Jacobians: their entries by colouring, their products, and solves by SciPy's SuperLU."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .selected_inverse import inverse_diagonal
+
+# A diagonal pivot is kept while it is this share of the largest in its column, which saves fill.
+_PIVOT_SHARE = 0.01
+# For columns of length 1, this shift is above the rounding of `J' J` in float64 and of a `J` in
+# float32, and below any eigenvalue that either resolves.
+_LEAST_SHIFT = 1e-13
+# An eigenvalue of `J' J` below this many roundings is a flat direction's, for a preconditioner.
+_FLAT_ROUNDINGS = 1 / 16
+# A variable is undetermined if it has this share in a direction whose eigenvalue is that shift's.
+_UNDETERMINED = 1e-4
+# Factors are stale once a refinement changes their solution by this share. It leaves the square.
+_STALE = 0.1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The places of the entries that may not be 0, row by row.
+
+    Columns of one colour share no row, so one product gives them all (Curtis, Powell and Reid).
+    """
+
+    rows: Array
+    columns: Array
+    colours: Array
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    colour_count: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, matrix: Any, most_colours: int) -> "Pattern | None":
+        """From SciPy's CSR matrix, by greedy colouring, unless that needs more colours."""
+        if not matrix.nnz or np.diff(matrix.indptr).max() > most_colours:
+            return None
+        by_column, taken, colours = matrix.tocsc(), [0] * matrix.shape[0], []
+        ends, rows = by_column.indptr.tolist(), by_column.indices.tolist()
+        for start, end in itertools.pairwise(ends):
+            used = 0
+            for row in rows[start:end]:
+                used |= taken[row]
+            free = ~used & (used + 1)
+            for row in rows[start:end]:
+                taken[row] |= free
+            colours.append(free.bit_length() - 1)
+        if (count := max(colours) + 1) > most_colours:
+            return None
+        matrix.sort_indices()
+        arrays: Any = (np.array(each, np.int32) for each in (*matrix.tocoo().coords, colours))
+        return cls(*arrays, shape=matrix.shape, colour_count=count)  # type: ignore[misc]
+
+    def linearise(
+        self, function: Callable[[Array], tuple[Array, Any]], x: Array
+    ) -> tuple[Array, Array, Any]:
+        """A function's output, its Jacobian's entries, and its second output."""
+        output, matvec, rest = jax.linearize(function, x, has_aux=True)
+        seeds = self.colours[None, :] == jnp.arange(self.colour_count, dtype=jnp.int32)[:, None]
+        images = jax.vmap(matvec)(seeds.astype(x.dtype))
+        return output, images[self.colours[self.columns], self.rows], rest
+
+    def times(self, values: Array, vector: Array) -> Array:
+        terms = values * vector[self.columns]
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0], indices_are_sorted=True)
+
+    def transposed(self, values: Array, vector: Array) -> Array:
+        return jax.ops.segment_sum(values * vector[self.rows], self.columns, self.shape[1])
+
+    def scaled(self, values: Array, weights: Array, scales: Array) -> Array:
+        return values * weights[self.rows] * scales[self.columns]
+
+
+def _on_host(
+    function: Callable[..., Any], pattern: Pattern, size: int, values: Array, *others: Array
+) -> Array:
+    """`function(matrix, *others)` in float64, which returns `size` numbers.
+
+    They travel as words, since a callback's thread may not have 64 bits enabled.
+    """
+    dtype, shape = values.dtype, pattern.shape
+
+    def call(rows: Any, columns: Any, *words: Any) -> np.ndarray:
+        from scipy import sparse
+
+        entries, *rest = (np.asarray(each).ravel().view(dtype).astype(float) for each in words)
+        starts = np.searchsorted(np.asarray(rows), np.arange(shape[0] + 1))
+        matrix = sparse.csr_array((entries, np.array(columns), starts), shape)
+        with np.errstate(all="ignore"):
+            return function(matrix, *rest).astype(dtype).view(np.uint32).reshape(size, -1)
+
+    words = (jax.lax.bitcast_convert_type(a.astype(dtype), jnp.uint32) for a in (values, *others))
+    like = jax.ShapeDtypeStruct((size, dtype.itemsize // 4), jnp.uint32)
+    found = jax.pure_callback(
+        call, like, pattern.rows, pattern.columns, *words, vmap_method="sequential"
+    )
+    return jax.lax.bitcast_convert_type(found, dtype).reshape(size)
+
+
+def _lu(matrix: Any, pivot_share: float) -> Any:
+    from scipy.sparse.linalg import splu
+
+    matrix = matrix.tocsc()
+    # A dense column makes minimum degree quadratic. COLAMD sets those past this length aside.
+    has_dense = np.diff(matrix.indptr).max() > 10 * matrix.shape[0] ** 0.5
+    order = "COLAMD" if has_dense else "MMD_AT_PLUS_A"
+    return splu(matrix, order, diag_pivot_thresh=pivot_share, options={"SymmetricMode": True})
+
+
+def _solve_square(matrix: Any, target: np.ndarray) -> np.ndarray:
+    """NaN if the matrix is singular."""
+    from scipy.sparse.linalg import splu
+
+    sizes = abs(matrix)
+    keeps_diagonal = np.all(sizes.diagonal() > _PIVOT_SHARE * sizes.max(axis=0).toarray())
+    try:
+        return (_lu(matrix, _PIVOT_SHARE) if keeps_diagonal else splu(matrix.tocsc())).solve(target)
+    except RuntimeError:
+        return np.full_like(target, np.nan)
+
+
+def _normal_factors(matrix: Any, shift: float) -> Any:
+    from scipy import sparse
+
+    return _lu(matrix.T @ matrix + shift * sparse.eye_array(matrix.shape[1]), 0)
+
+
+def solve(pattern: Pattern, values: Array, target: Array, transposed: bool = False) -> Array:
+    """With a square matrix. It is NaN if that is singular."""
+
+    def on_host(matrix: Any, target: np.ndarray) -> np.ndarray:
+        return _solve_square(matrix.T if transposed else matrix, target)
+
+    return _on_host(on_host, pattern, target.size, values, target)
+
+
+def least_squares(pattern: Pattern, values: Array, target: Array, shift: Array) -> Array:
+    """The minimiser of `|J d - target|^2 + shift |d|^2`, for columns of about size 1."""
+    eps = float(jnp.finfo(values.dtype).eps)
+
+    def on_host(matrix: Any, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        if not np.isfinite(matrix.data).all():
+            return np.full(matrix.shape[1], np.nan)
+        if matrix.shape[0] == matrix.shape[1] and shift == 0:
+            step = _solve_square(matrix, target)
+            if np.abs(step).max() * eps**1.5 <= np.abs(target).max():
+                return step
+        return _normal_factors(matrix, max(shift.item(), _LEAST_SHIFT)).solve(matrix.T @ target)
+
+    return _on_host(on_host, pattern, pattern.shape[1], values, target, shift)
+
+
+def normal_solve(pattern: Pattern, values: Array, target: Array) -> Array:
+    """About the pseudo-inverse of `J' J` times `target`, for columns of length 1.
+
+    The last matrix's factors are used again, with one refinement, while that changes little.
+    """
+    kept: list[Any] = [None]
+    shift = max(_LEAST_SHIFT, _FLAT_ROUNDINGS * float(jnp.finfo(values.dtype).eps))
+
+    def shifted(matrix: Any, target: np.ndarray) -> np.ndarray:
+        if (factors := kept[0]) is not None:
+            first = factors.solve(target)
+            rest = target - matrix.T @ (matrix @ first) - shift * first
+            if (correction := factors.solve(rest)) @ rest <= _STALE**2 * (first @ target):
+                return first + correction
+        kept[0] = factors = _normal_factors(matrix, shift)
+        return factors.solve(target)
+
+    def on_host(matrix: Any, target: np.ndarray) -> np.ndarray:
+        found = shifted(matrix, target)
+        # The shift magnifies the target's rounding along a flat direction, and `J` removes that.
+        is_flat = shift * (found @ found) > _STALE * (found @ target)
+        return shifted(matrix, matrix.T @ (matrix @ found)) if is_flat else found
+
+    return _on_host(on_host, pattern, pattern.shape[1], values, target)
+
+
+def variances(pattern: Pattern, values: Array) -> Array:
+    """The diagonal of `(J' J)^-1` for columns of length 1, and infinity where it is singular."""
+
+    def on_host(matrix: Any) -> np.ndarray:
+        factors = _normal_factors(matrix, _LEAST_SHIFT)
+        # Each of these solves keeps a flat direction, and all but removes any other.
+        flat = np.random.default_rng(0).normal(size=(matrix.shape[1], 2))
+        for _ in range(4):
+            flat = _LEAST_SHIFT * factors.solve(flat)
+        is_flat = np.abs(flat).max(axis=1) > _UNDETERMINED / len(flat) ** 0.5
+        diagonal = inverse_diagonal(factors.L, factors.U.diagonal())[factors.perm_c]
+        return np.where(is_flat, np.inf, diagonal)
+
+    return _on_host(on_host, pattern, pattern.shape[1], values)
