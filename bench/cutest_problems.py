@@ -55,7 +55,7 @@ def names() -> list[str]:
     return sorted(_modules(_UNCONSTRAINED))
 
 
-def _build(collection: str, name: str) -> tuple[Any, Objective, jax.Array]:
+def build(collection: str, name: str) -> tuple[Any, Objective, jax.Array]:
     jax.config.update("jax_enable_x64", True)
     problem = getattr(importlib.import_module(_modules(collection)[name]), name)()
     x0, unravel = ravel_pytree(problem.y0)
@@ -65,17 +65,17 @@ def _build(collection: str, name: str) -> tuple[Any, Objective, jax.Array]:
 
 def load(name: str) -> tuple[Objective, jax.Array]:
     """Return the objective and its standard start. This turns on float64."""
-    return _build(_UNCONSTRAINED, name)[1:]
+    return build(_UNCONSTRAINED, name)[1:]
 
 
 def load_bounded(name: str) -> tuple[Objective, jax.Array, tuple[jax.Array, ...]]:
     """As `load`, with the lower and upper bounds too."""
-    problem, f, x0 = _build(_BOUNDED, name)
+    problem, f, x0 = build(_BOUNDED, name)
     return f, x0, tuple(ravel_pytree(bound)[0].astype("float64") for bound in problem.bounds)
 
 
 def load_equations(name: str) -> tuple[Objective, Any]:
     """Return the residuals and their standard start. This turns on float64."""
-    problem, _, x0 = _build(_EQUATIONS, name)
+    problem, _, x0 = build(_EQUATIONS, name)
     unravel = ravel_pytree(problem.y0)[1]
     return lambda x: ravel_pytree(problem.constraint(unravel(x))[0])[0], x0

@@ -1,13 +1,17 @@
-"""Markdown tables and the summaries that go in them."""
+"""Markdown tables, and the summaries and times that go in them."""
 
 import os
 import platform
 import statistics
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
 
+from typing import Any
+
 import jax
+import numpy as np
 
 
 def geometric_mean(ratios: Iterable[float]) -> float:
@@ -46,3 +50,14 @@ def print_machine() -> None:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(f"{next(models, platform.machine())}, {cores} core(s), backend {jax.default_backend()}.")
     print(f"Python {platform.python_version()}, {versions}.")
+
+
+def least_seconds(*functions: Callable[[], Any], turns: int = 3) -> list[float]:
+    """The least time of each, which run in turns after one call to compile."""
+
+    def once(function: Callable[[], Any]) -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(function())
+        return time.perf_counter() - began
+
+    return list(np.min([list(map(once, functions)) for _ in range(turns + 1)][1:], axis=0))

@@ -12,6 +12,7 @@ from jaxstep._api.solve import solve
 from jaxstep._api.stepper import State, Stepper
 from jaxstep._api.uncertainty import Uncertainty, uncertainty
 from jaxstep._api.upgrade import upgrade
+from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.fit import Fit
 from jaxstep._core.result import History, Result, best
 from jaxstep._core.root import Root
@@ -20,6 +21,7 @@ from jaxstep._method import Method
 
 __all__ = [
     "CompilerChoice",
+    "ConstrainedResult",
     "Fit",
     "History",
     "Method",

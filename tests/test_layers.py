@@ -23,6 +23,7 @@ LAYERS = [
     "_iteration",
     "_drivers",
     "_equations",
+    "_constrained",
     "_sensitivity",
     "_backend",
     "_api",

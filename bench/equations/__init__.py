@@ -14,9 +14,8 @@ from scipy import optimize
 
 import jaxstep
 from bench.equations import large, systems
-from bench.report import geometric_mean, print_machine, print_table
+from bench.report import geometric_mean, least_seconds, print_machine, print_table
 
-_TURNS = 3
 # Systems with one root near the start, by their sizes.
 _SMALL = {
     systems.rosenbrock: 2,
@@ -34,17 +33,6 @@ _SMALL = {
 
 def _start(F: Any, n: int, count: int, rng: Any) -> np.ndarray:
     return np.array(systems.STARTS[F](n), float) * rng.uniform(0.8, 1.2, (count, n))
-
-
-def _seconds(*functions: Callable[[], Any]) -> list[float]:
-    """The least time of each, which run in turns after one call to compile."""
-
-    def once(function: Callable[[], Any]) -> float:
-        began = time.perf_counter()
-        jax.block_until_ready(function())
-        return time.perf_counter() - began
-
-    return list(np.min([list(map(once, functions)) for _ in range(_TURNS + 1)][1:], axis=0))
 
 
 def tuning() -> None:
@@ -113,7 +101,7 @@ def batch(count: int = 100_000) -> None:
         ]
         starts = jnp.asarray(_start(F, n, count, rng))
         solved = [int(jnp.sum(jnp.abs(jax.vmap(F)(way(starts))).max(1) <= 1e-9)) for way in ways]
-        seconds = _seconds(*(lambda way=way: way(starts) for way in ways))  # type: ignore[misc]
+        seconds = least_seconds(*(lambda way=way: way(starts) for way in ways))  # type: ignore[misc]
         ratios.append(min(seconds[1:]) / seconds[0])
         return [f"{F.__name__}, {n}", *seconds, ratios[-1], solved[0], max(solved[1:])]
 
@@ -129,7 +117,9 @@ def sparse() -> None:
 
     def row(name: str, entry: Any, problem: large.Large) -> list[object]:
         result, (x, steps) = entry(problem.F, problem.x0), large.by_hand(problem)
-        seconds = _seconds(lambda: entry(problem.F, problem.x0), lambda: large.by_hand(problem))
+        seconds = least_seconds(
+            lambda: entry(problem.F, problem.x0), lambda: large.by_hand(problem)
+        )
         status, gap = jaxstep.Status(int(result.status)).name, float(np.abs(result.x - x).max())
         return [name, status, result.iterations, steps, gap, *seconds, seconds[1] / seconds[0]]
 

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._api.options import check_settings
-from jaxstep._api.solve import minimise
+from jaxstep._api.solve import run, settings_for
 from jaxstep._backend.call import Batch
 from jaxstep._backend.data import values_of
 from jaxstep._backend.start import Start
@@ -106,6 +105,9 @@ def solve_batch(
     progress: bool = False,
     lanes: int | str | None = None,
     compiler: str | None = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
+    l1: Any = None,
 ) -> Result:
     """Minimises from many starts, each with its own data if need be.
 
@@ -136,9 +138,12 @@ def solve_batch(
         A `Result` whose arrays have a leading axis over the starts. `best` picks the lowest.
     """
     args = _with_mapped_columns(args_axes, args) if isinstance(args, tuple) else args
-    call = check_settings(
+    call = settings_for(
         f,
         method,
+        equalities,
+        inequalities,
+        l1=l1,
         args=args,
         has_aux=has_aux,
         gradient=gradient,
@@ -161,4 +166,4 @@ def solve_batch(
     axes = _axes_of_arrays(_axes_of_leaves(args_axes, args), args, total)
     arrays = [leaf for leaf in jax.tree.leaves((x0s, args)) if isinstance(leaf, jax.Array)]
     mesh = None if devices is None else choose_mesh(devices, arrays)
-    return call.start.restructure(call.run(minimise, batch=Batch(axes, mesh)))
+    return run(call, Batch(axes, mesh))

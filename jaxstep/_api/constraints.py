@@ -1,5 +1,6 @@
 """From the caller's `lower`, `upper` and `project` to a feasible set, and a method fit for it."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -129,6 +130,29 @@ def _shaped(label: str, bound: Any, shape: tuple[int, ...], layout: Layout) -> A
     if math.prod(shape) < max(_LARGE_LEAF, layout.packed_size):
         return jnp.broadcast_to(bound, shape)
     return jnp.reshape(bound, (1,) * (len(shape) - bound.ndim) + bound.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """For each variable leaf its bounds and its frozen entries, any of which may be `None`."""
+
+    lower: list[Any]
+    upper: list[Any]
+    masks: list[Any]
+
+    def __call__(self, layout: Layout) -> Box:
+        def opened(bounds: list[Any], end: float) -> list[Any]:
+            return [
+                bound if bound is None or mask is None else jnp.where(mask, end, bound)
+                for bound, mask in zip(bounds, self.masks, strict=True)
+            ]
+
+        return make_box(layout, opened(self.lower, -math.inf), opened(self.upper, math.inf))
+
+    def count_active(self, x: list[Array]) -> Array:
+        layout = Layout.of(x)
+        return self(layout).count_active(layout.pack(x))
 
 
 def constrained_method(method: str | Method, bounded: bool, projected: bool) -> Method:

@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._api.l1 import Penalised
+from jaxstep._api.solve import minimise
+from jaxstep._core.result import Result
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.native.parts import compiled
 from jaxstep._core.fit import Fit
@@ -31,7 +34,9 @@ class Choices:
     loss: str
     absolute_sigma: bool
 
-    def __call__(self, call: FlatCall, scale: Any, pattern: Pattern | None = None) -> Fit:
+    def __call__(
+        self, call: FlatCall, scale: Any, weights: Any, pattern: Pattern | None = None
+    ) -> Fit:
         has_aux, scale = call.options.has_aux, jnp.asarray(scale)
         # A scale that is traced cannot be refused, so it spoils the value instead.
         scale = jnp.where(scale > 0, scale, jnp.nan)
@@ -39,7 +44,14 @@ class Choices:
             f=lambda x: measure(call.f(x), has_aux, self.loss, scale),
             options=dataclasses.replace(call.options, has_aux=True),
         )
-        return summed.with_task(functools.partial(_fit, self), scale, call.masks, pattern)
+        masks, result = call.masks or [], None
+        if weights is not None:
+            result = Penalised(minimise)(summed, weights)
+            masks = [
+                mask if w is None else ((x == 0) & (w > 0)) | (False if mask is None else mask)
+                for mask, w, x in zip(masks, weights, result.x, strict=True)
+            ]
+        return summed.with_task(functools.partial(_fit, self), scale, masks, pattern, result)
 
 
 def _for_rules(task: Task, mode: str, pattern: Pattern | None) -> Task:
@@ -87,13 +99,14 @@ def _fit(
     scale: Array,
     masks: list[Array | None],
     pattern: Pattern | None,
+    result: Result | None,
 ) -> Fit:
-    """Fits, and returns `x`, `grad` and `standard_errors` as lists of leaves."""
+    """Fits, unless there is a `result`, and returns its pytrees as lists of leaves."""
     problem = task.problem
     modes = problem.modes if choices.gradient == "auto" else frozenset([choices.gradient])
     mode = "forward" if "forward" in modes else "reverse"
     pattern = pattern if len(modes) == 2 and not is_dense(problem.like_x) else None
-    result = solve_differentiable(_for_rules(task, mode, pattern), x0)
+    result = result or solve_differentiable(_for_rules(task, mode, pattern), x0)
     output = result.aux
 
     estimate = functools.partial(_estimate_errors, choices, mode)

@@ -48,6 +48,7 @@ def least_squares(
     lanes: int | str | None = None,
     compiler: str | None = None,
     sparsity: Any = "auto",
+    l1: Any = None,
 ) -> Fit:
     """Minimises half the sum of the squares of the residuals, and gives the standard errors.
 
@@ -93,6 +94,8 @@ def least_squares(
         lanes: As in `solve`.
         compiler: As in `solve`.
         sparsity: As in `root`. Past 200 variables a sparse Jacobian is factorised.
+        l1: As in `solve`, whose method is then the default. What it sets to 0 is held there for
+            the errors.
 
     Returns:
         A `Fit`: a `Result` that also has `residuals`, `covariance` and `standard_errors`.
@@ -110,7 +113,8 @@ def least_squares(
     check_range("loss_scale", loss_scale)
     if isinstance(method, str):
         check_choice("method", method, [_MARQUARDT, *methods.names()])
-        method = levenberg_marquardt() if method == _MARQUARDT else method
+        if method == _MARQUARDT:
+            method = levenberg_marquardt() if l1 is None else "auto"
     call = check_settings(
         residuals,
         method,
@@ -129,12 +133,13 @@ def least_squares(
         progress=progress,
         lanes=lanes,
         compiler=compiler,
-        has_residuals=True,
+        has_residuals=l1 is None,
+        l1=l1,
     ).call(x0)
     body = Choices(gradient, loss, bool(absolute_sigma))
     check_sparsity(sparsity)
     inspect = functools.partial(inspect_residuals, "residuals", sparsity, has_aux)
-    return _restructure(call.start, call.run(body, loss_scale, inspect=inspect))
+    return _restructure(call.start, call.run(body, loss_scale, call.weights, inspect=inspect))
 
 
 def _restructure(start: Start, result: Fit) -> Fit:

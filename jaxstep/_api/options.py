@@ -10,7 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._api.constraints import bound_leaves, check_bounds, constrained_method, make_box
+from jaxstep._api.constraints import (
+    Bounds,
+    bound_leaves,
+    check_bounds,
+    constrained_method,
+    make_box,
+)
+from jaxstep._api.l1 import weights_for
 from jaxstep._backend.call import Call, Functions
 from jaxstep._backend.data import checked, values_of
 from jaxstep._backend.start import Start, split_start
@@ -93,31 +100,12 @@ def _functions(f: Any, gradient: Any, project: Any, precondition: Any) -> Functi
     return Functions(f, gradient, project, precondition)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Bounds:
-    """For each variable leaf its bounds and its frozen entries, any of which may be `None`."""
-
-    lower: list[Any]
-    upper: list[Any]
-    masks: list[Any]
-
-    def __call__(self, layout: Layout) -> Box:
-        def opened(bounds: list[Any], end: float) -> list[Any]:
-            return [
-                bound if bound is None or mask is None else jnp.where(mask, end, bound)
-                for bound, mask in zip(bounds, self.masks, strict=True)
-            ]
-
-        return make_box(layout, opened(self.lower, -math.inf), opened(self.upper, math.inf))
-
-
-def _bounds(lower: Any, upper: Any, x0: Any, start: Start) -> _Bounds | None:
+def _bounds(lower: Any, upper: Any, x0: Any, start: Start) -> Bounds | None:
     check_bounds(lower, upper, x0)
     none = [None] * len(start.skeleton.kept)
     lows = start.of_variables(bound_leaves("lower", lower, x0) or none)
     highs = start.of_variables(bound_leaves("upper", upper, x0) or none)
-    return _Bounds(lows, highs, start.masks) if jax.tree.leaves((lows, highs)) else None
+    return Bounds(lows, highs, start.masks) if jax.tree.leaves((lows, highs)) else None
 
 
 def _like_one_start(leaf: Any) -> Any:
@@ -140,6 +128,7 @@ class Settings:
     frozen: Any
     lower: Any
     upper: Any
+    l1: Any
 
     def call(self, x0: Any, *, batched: bool = False) -> Call:
         """The call from this start, or with `batched` from each along a leading axis."""
@@ -151,12 +140,19 @@ class Settings:
                 "With `project`, `frozen` can hold only whole leaves, since a projection may move "
                 "any entry. Put the frozen entries in a leaf of their own."
             )
-        bounds = None
+        bounds, one = None, jax.tree.map(_like_one_start, x0) if batched else x0
         if self.lower is not None or self.upper is not None:
-            one = jax.tree.map(_like_one_start, x0) if batched else x0
             bounds = _bounds(self.lower, self.upper, one, start)
+        weights = None if self.l1 is None else weights_for(self.l1, one, start)
         return Call(
-            self.functions, self.args, start, bounds, self.method, self.limits, self.options
+            self.functions,
+            self.args,
+            start,
+            bounds,
+            self.method,
+            self.limits,
+            self.options,
+            weights,
         )
 
 
@@ -183,10 +179,13 @@ def check_settings(
     compiler: str | None = None,
     has_residuals: bool = False,
     stops: Any = None,
+    l1: Any = None,
 ) -> Settings:
     """Checks the arguments of `solve`, of which an entry point passes those that it offers."""
     if not isinstance(args, tuple):
         raise TypeError("`args` must be a tuple. For one argument, write `args=(value,)`.")
+    if l1 is not None and (project is not None or precondition is not None):
+        raise ValueError("`l1` cannot be combined with `project` or `precondition`.")
     bounded = lower is not None or upper is not None
     label = repr(method) if isinstance(method, str) else "`method`"
     method = constrained_method(method, bounded, project is not None)
@@ -201,4 +200,5 @@ def check_settings(
         frozen,
         lower,
         upper,
+        l1,
     )

@@ -18,7 +18,7 @@ from jaxstep._core.root import Root
 from jaxstep._core.vector import DENSE_LIMIT, ravel
 from jaxstep._equations import newton
 from jaxstep._equations.derivative_free import Anderson, DerivativeFree, SpectralResidual
-from jaxstep._equations.driver import Driver
+from jaxstep._drivers.flat import Driver
 from jaxstep._equations.jacobians import MatrixFree, kind_for
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task

@@ -1,11 +1,16 @@
 """The entry point for one solve."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 
-from jaxstep._api.options import check_settings
+from jaxstep._api.options import Settings, check_settings
+from jaxstep._api.constrained import Together, check_constrained, minimise_constrained
+from jaxstep._api.l1 import Penalised
+from jaxstep._backend.call import Batch, Call
+from jaxstep._backend.sparsity import inspect_program
 from jaxstep._backend.flat import FlatCall
 from jaxstep._core.result import Result
 from jaxstep._method import Method
@@ -14,6 +19,29 @@ from jaxstep._sensitivity.derivatives import solve_differentiable
 
 def minimise(call: FlatCall) -> Result:
     return call.with_task(solve_differentiable)
+
+
+def settings_for(
+    f: Any, method: str | Method, equalities: Any, inequalities: Any, **options: Any
+) -> Settings:
+    if (equalities is not None or inequalities is not None) and callable(f):
+        check_constrained(method, equalities, inequalities, options)
+        f = Together(f, options.get("has_aux", False), equalities, inequalities)
+        options["has_aux"] = True
+    return check_settings(f, method, **options)
+
+
+def run(call: Call, batch: Batch | None = None) -> Result:
+    body: Any = minimise
+    options: dict[str, Any] = {"batch": batch}
+    if isinstance(call.functions.f, Together):
+        is_split = [weight is not None for weight in call.weights or ()]
+        body, options["inspect"] = (
+            minimise_constrained,
+            functools.partial(inspect_program, is_split),
+        )
+    arguments = (body,) if call.weights is None else (Penalised(body), call.weights)
+    return call.start.restructure(call.run(*arguments, **options))
 
 
 def solve(
@@ -38,6 +66,9 @@ def solve(
     progress: bool = False,
     lanes: int | str | None = None,
     compiler: str | None = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
+    l1: Any = None,
 ) -> Result:
     """Minimises a smooth function.
 
@@ -83,13 +114,22 @@ def solve(
         compiler: `"auto"` uses native code where it serves, and otherwise XLA. `"native"` raises an
             error where it does not, and `"xla"` never uses it. The default is the environment's
             `JAXSTEP_COMPILER`, or else `"auto"`. `which_compiler` tells what was chosen.
+        equalities: `equalities(x, *args)` returns any pytree of real arrays, all to be 0. The start
+            need not meet them. The method is then an interior-point one.
+        inequalities: Likewise, all to be at least 0.
+        l1: Weights, in a prefix of `x0`. It adds `sum(weight * abs(x))` over what is not frozen,
+            and gives exact zeros. `grad` is then the least subgradient of the sum.
 
     Returns:
-        A `Result`. A numerical failure is reported in its `status`, and never raised.
+        A `Result`. A numerical failure is reported in its `status`, and never raised. With
+            `equalities` or `inequalities` it is a `ConstrainedResult`.
     """
-    call = check_settings(
+    call = settings_for(
         f,
         method,
+        equalities,
+        inequalities,
+        l1=l1,
         args=args,
         has_aux=has_aux,
         gradient=gradient,
@@ -108,4 +148,4 @@ def solve(
         lanes=lanes,
         compiler=compiler,
     ).call(x0)
-    return call.start.restructure(call.run(minimise))
+    return run(call)

@@ -78,6 +78,7 @@ class Call:
     method: Method
     limits: Limits
     options: Options
+    weights: list[Any] | None = None  # Of an `l1` penalty, for each variable leaf.
 
     def run(
         self,

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -12,14 +12,19 @@ import numpy as np
 from jaxstep._backend.data import warn_if_a_column_meets_a_row
 from jaxstep._backend.programs import Trace
 from jaxstep._backend.signature import IGNORED, signature
-from jaxstep._core.abilities import opened
+from jaxstep._core.abilities import is_plain, opened
 from jaxstep._core.control import is_traced
 from jaxstep._core.vector import DENSE_LIMIT
+from jaxstep._equations.jacobians import MOST_DENSE
 from jaxstep._linalg.sparse import Pattern
 
 # With more colours than this, or than this share of the variables, the factors are about dense.
 _MOST_COLOURS, _SHARE_OF_COLOURS = 512, 0.25
+# So many rows of a program's matrix, such as a sum's or a free final time's, may be dense.
+_MOST_LONG_ROWS = 32
 _REMEMBERED = 8
+
+Detect = Callable[[Any, int], Any]  # From a jaxpr and a number of its outputs to their pattern.
 
 
 def check_sparsity(sparsity: Any) -> None:
@@ -53,19 +58,82 @@ def pattern_for(sparsity: Any, has_aux: bool, trace: Trace, inputs: list[Any]) -
     if sparsity != "auto" or shape[1] <= DENSE_LIMIT or not is_real:
         return None
 
+    count = structure.num_leaves
+
+    def find(detect: Detect) -> Pattern | None:
+        matrix = detect(trace.closed, count)
+        return None if matrix is None else Pattern.of(matrix, _most_colours(shape[1]))
+
+    return _remembered(trace, inputs, count, find)
+
+
+def inspect_program(is_split: list[bool], trace: Trace, inputs: list[Any]) -> tuple[Pattern | None]:
+    """That of the Lagrangian's Hessian above the constraints' Jacobian, if they are large.
+
+    `trace` returns the value and an `Output`. Some leaves may be split in two, for an `l1` penalty.
+    """
+    closed, types = trace.closed, trace.closed.in_avals[len(inputs) :]
+    count = 1 + trace.outputs.children()[1].children()[0].num_leaves
+    sizes = [each.size for each in types]
+    twice = np.flatnonzero(np.repeat(is_split or False, sizes if is_split else 0))
+    width, rows = sum(sizes), sum(each.size for each in closed.out_avals[1:count])
+    columns = np.r_[np.arange(width), twice]
+    shape = columns.size + rows, columns.size
+    if shape[0] <= DENSE_LIMIT or not all(jnp.issubdtype(t.dtype, jnp.floating) for t in types):
+        return (None,)
+
+    def conditions(constants: list[Any], inputs: list[Any], x: list[Any]) -> Any:
+        def total(x: list[Any]) -> Any:
+            outputs = jax.core.eval_jaxpr(opened(closed), constants, *inputs, *x)[:count]
+            return sum(map(jnp.sum, outputs)), outputs[1:]
+
+        return jax.grad(total, has_aux=True)(x)
+
+    def find(detect: Detect) -> Pattern:
+        matrix = None
+        if is_plain(closed):
+            constants = [variable.aval for variable in opened(closed).constvars]
+            derived = jax.make_jaxpr(conditions)(constants, closed.in_avals[: len(inputs)], types)
+            matrix = detect(derived, len(derived.out_avals))
+        if matrix is not None:
+            matrix = matrix[np.r_[columns, width + np.arange(rows)]][:, columns]
+            if pattern := Pattern.of(matrix, _most_colours(shape[1]), _MOST_LONG_ROWS):
+                return pattern
+        if shape[0] * shape[1] > MOST_DENSE**2:
+            raise ValueError(
+                f"The derivatives of {shape[1]:,} variables and {rows:,} constraints are too large "
+                "to hold whole, and were not found to be sparse. Use `vmap` in place of loops, and "
+                "close over any index."
+            )
+        return Pattern.full(shape)
+
+    return (_remembered(trace, inputs, (count, *is_split, "program"), find),)
+
+
+def _most_colours(width: int) -> int:
+    return min(_MOST_COLOURS, int(_SHARE_OF_COLOURS * width))
+
+
+def _remembered(
+    trace: Trace, inputs: list[Any], purpose: Hashable, find: Callable[[Detect], Pattern | None]
+) -> Pattern | None:
+    """What `find` gives for a trace of this structure, whose indices come from the same arrays."""
     found, arrays = signature(trace.closed, IGNORED), [*trace.closed.consts, *inputs]
     numbers = jax.tree.leaves((found.numbers.equations, found.numbers.outputs))
     indices = tuple(
         np.asarray(n).tobytes() for n in numbers if not jnp.issubdtype(n.dtype, jnp.inexact)
     )
-    known = _known((found.structure, indices, structure.num_leaves))
+    known = _known((found.structure, indices, purpose))
     for read, pattern in list(known):
         if all(
             not is_traced(arrays[k]) and np.array_equal(arrays[k], old) for k, old in read.items()
         ):
             return pattern
-    read, pattern = _detect(trace.closed, arrays, structure.num_leaves, shape[1])
-    if read is not None:
+    read = {}
+    pattern = find(
+        lambda closed, count: _detect(closed, count, arrays, closed is trace.closed, read)
+    )
+    if all(each is not None for each in read.values()):
         known.appendleft((read, pattern))
     return pattern
 
@@ -91,33 +159,35 @@ def _given(sparsity: Any, shape: tuple[int, int], is_real: bool) -> Pattern | No
     return Pattern.of(matrix, shape[1])
 
 
-def _detect(closed: Any, arrays: list[Any], count: int, width: int) -> tuple[Any, Pattern | None]:
-    """The arrays that were read, or `None` if one was traced, and `count` outputs' pattern."""
+def _detect(
+    closed: Any, count: int, arrays: list[Any], has_constants: bool, read: dict[int, Any]
+) -> Any:
+    """The pattern of `count` outputs as SciPy's matrix, or `None`.
+
+    `arrays` are the inputs before the variables, led by the jaxpr's constants if it `has_constants`.
+    Each that an index depends on is put in `read`, or `None` if it is traced.
+    """
     # SciPy's sparse matrices take long to import.
     from scipy import sparse
 
     from jaxstep._backend.dependence import NotSparse, Value, propagate, unknown
 
-    read: dict[int, Any] = {}
-
     def numbers(k: int) -> Any:
         read[k] = None if is_traced(arrays[k]) else np.array(arrays[k])
         return unknown() if read[k] is None else read[k]
 
+    own = len(closed.consts) * has_constants
+    sizes = [each.size for each in closed.in_avals[len(arrays) - own :]]
     values = [Value(None, functools.partial(numbers, k)) for k in range(len(arrays))]
-    identity, first = sparse.eye_array(width, dtype=bool, format="csr"), 0
-    for variable in opened(closed).invars[len(arrays) - len(closed.consts) :]:
-        values.append(Value(identity[first : (first := first + variable.aval.size)], unknown))
+    identity, first = sparse.eye_array(width := sum(sizes), dtype=bool, format="csr"), 0
+    values += [Value(identity[first : (first := first + size)], unknown) for size in sizes]
     try:
         with jax.core.eval_context():
-            outputs = propagate(
-                closed, values[len(closed.consts) :], width, values[: len(closed.consts)]
-            )
+            outputs = propagate(closed, values[own:], width, values[:own] or None)
     except NotSparse:
-        return None if any(each is None for each in read.values()) else read, None
+        return None
     blocks = [
         sparse.csr_array((aval.size, width), dtype=bool) if out.matrix is None else out.matrix
         for out, aval in zip(outputs[:count], closed.out_avals, strict=False)
     ]
-    most = min(_MOST_COLOURS, int(_SHARE_OF_COLOURS * width))
-    return read, Pattern.of(sparse.vstack(blocks, "csr"), most)
+    return sparse.vstack(blocks, "csr")

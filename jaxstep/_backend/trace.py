@@ -37,17 +37,21 @@ def check_value(value: Any, name: str = "f") -> None:
         )
 
 
+def value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    """From what `f` returned, which this checks."""
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With `has_aux=True`, `f` must return a pair `(value, aux)`.")
+    value, aux = output if has_aux else (output, None)
+    value = jnp.asarray(value) if isinstance(value, int | float | complex) else value
+    check_value(value)
+    return value, aux
+
+
 def trace(f: Callable[[list[Any]], Any], leaves: Sequence[Array], has_aux: bool) -> Problem:
     """Traces a function of the variables' leaves, and checks what it returns."""
 
     def checked(leaves: list[Any]) -> tuple[Any, Any]:
-        output = f(leaves)
-        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError("With `has_aux=True`, `f` must return a pair `(value, aux)`.")
-        value, aux = output if has_aux else (output, None)
-        value = jnp.asarray(value) if isinstance(value, int | float | complex) else value
-        check_value(value)
-        return value, aux
+        return value_and_aux(f(leaves), has_aux)
 
     if any(jax.export.is_symbolic_dim(size) for leaf in leaves for size in jnp.shape(leaf)):
         raise TypeError(

@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
         ILL_CONDITIONED: The precision cannot tell whether this is a minimum.
         UNVERIFIED: The linear solve that would show this to be a minimum did not converge.
         BAD_PROJECTION: `project` does not return the nearest point of a set.
+        INFEASIBLE: No point near this one meets the constraints.
     """
 
     RUNNING = 0
@@ -59,6 +60,7 @@ class Status(enum.IntEnum):
     ILL_CONDITIONED = 15
     UNVERIFIED = 16
     BAD_PROJECTION = 17
+    INFEASIBLE = 18
 
     @property
     def message(self) -> str:
@@ -143,5 +145,9 @@ _MESSAGES = {
         "`project` is no projection: it does not return the nearest point of its set, so the run "
         "need not end at a minimum. To clip and then rescale is not one. `optax.projections` has "
         "those for common sets."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot be met near this point, at which they are missed by the least. "
+        "Check their signs, since an inequality is to be at least 0, or try another start."
     ),
 }

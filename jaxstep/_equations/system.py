@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core.result import History, Result
+from jaxstep._core.root import Root
+from jaxstep._drivers.flat import ENDED, GOING
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, ravel, safe_norm, select, unravel
 from jaxstep._iteration.task import Limits
 from jaxstep._linalg.sparse import Pattern
 from jaxstep._problem.problem import Problem
 from jaxstep._problem.residuals import Output
-
-GOING, ENDED = range(2)
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +72,29 @@ class System:
 
     def blank(self, x: Array) -> tuple[Array, Output]:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(self, x))
+
+    def row(self, state: Any) -> History:
+        tally = state.tally
+        residuals = ravel(tally.output.residuals).astype(tally.x.dtype)
+        value = jnp.sum(residuals**2) / 2
+        return History(value, largest(residuals), tally.step, tally.evaluations, tally.x)
+
+    def report(self, state: Any) -> Result:
+        tally, x = state.tally, self.leaves(state.tally.x)
+        return Root(
+            x=x,
+            value=self.row(state).value,
+            grad=None,
+            aux=tally.output.aux,
+            status=tally.status,
+            iterations=tally.iterations,
+            evaluations=tally.evaluations,
+            gradient_evaluations=tally.jacobians,
+            history=None,
+            tolerance=self.limits.gtol,
+            active_bounds=self.problem.feasible.count_active(self.problem.layout.pack(x)),
+            residuals=tally.output.residuals,
+        )
 
 
 def norm(numbers: Array) -> Array:

@@ -21,6 +21,11 @@ _LEAST_SHIFT = 1e-13
 _FLAT_ROUNDINGS = 1 / 16
 # A variable is undetermined if it has this share in a direction whose eigenvalue is that shift's.
 _UNDETERMINED = 1e-4
+# A row with more entries than this may be found on its own.
+_LONG_ROW = 64
+# With this shift of both diagonals, a saddle-point matrix needs no pivoting. So many refinements
+# remove its effect.
+_QUASI_DEFINITE, _REFINEMENTS = 1e-9, 2
 # Factors are stale once a refinement changes their solution by this share. It leaves the square.
 _STALE = 0.1
 
@@ -31,20 +36,26 @@ class Pattern:
     """The places of the entries that may not be 0, row by row.
 
     Columns of one colour share no row, so one product gives them all (Curtis, Powell and Reid).
+    The `long_rows` would need a colour for each entry, so each is found in reverse mode instead.
     """
 
     rows: Array
     columns: Array
     colours: Array
+    long_rows: Array
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
     colour_count: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, matrix: Any, most_colours: int) -> "Pattern | None":
+    def of(cls, matrix: Any, most_colours: int, most_long: int = 0) -> "Pattern | None":
         """From SciPy's CSR matrix, by greedy colouring, unless that needs more colours."""
-        if not matrix.nnz or np.diff(matrix.indptr).max() > most_colours:
+        lengths = np.diff(matrix.indptr)
+        is_long = lengths > (min(most_colours, _LONG_ROW) if most_long else most_colours)
+        if is_long.sum() > most_long:
+            is_long[:] = False
+        if not matrix.nnz or lengths[~is_long].max(initial=0) > most_colours:
             return None
-        by_column, taken, colours = matrix.tocsc(), [0] * matrix.shape[0], []
+        by_column, taken, colours = matrix[~is_long].tocsc(), [0] * matrix.shape[0], []
         ends, rows = by_column.indptr.tolist(), by_column.indices.tolist()
         for start, end in itertools.pairwise(ends):
             used = 0
@@ -57,8 +68,16 @@ class Pattern:
         if (count := max(colours) + 1) > most_colours:
             return None
         matrix.sort_indices()
-        arrays: Any = (np.array(each, np.int32) for each in (*matrix.tocoo().coords, colours))
-        return cls(*arrays, shape=matrix.shape, colour_count=count)  # type: ignore[misc]
+        return cls._of((*matrix.tocoo().coords, colours, *np.nonzero(is_long)), matrix.shape, count)
+
+    @classmethod
+    def full(cls, shape: tuple[int, int]) -> "Pattern":
+        return cls._of((*np.indices(shape).reshape(2, -1), range(shape[1]), []), shape, shape[1])
+
+    @classmethod
+    def _of(cls, indices: Any, shape: Any, count: int) -> "Pattern":
+        arrays: Any = (np.array(each, np.int32) for each in indices)
+        return cls(*arrays, shape=shape, colour_count=count)  # type: ignore[misc]
 
     def linearise(
         self, function: Callable[[Array], tuple[Array, Any]], x: Array
@@ -67,7 +86,15 @@ class Pattern:
         output, matvec, rest = jax.linearize(function, x, has_aux=True)
         seeds = self.colours[None, :] == jnp.arange(self.colour_count, dtype=jnp.int32)[:, None]
         images = jax.vmap(matvec)(seeds.astype(x.dtype))
-        return output, images[self.colours[self.columns], self.rows], rest
+        values = images[self.colours[self.columns], self.rows]
+        if self.long_rows.size:
+            axes = jax.nn.one_hot(self.long_rows, self.shape[0], dtype=output.dtype)
+            (slopes,) = jax.vmap(jax.linear_transpose(matvec, x))(axes)
+            places = jnp.minimum(jnp.searchsorted(self.long_rows, self.rows), len(slopes) - 1)
+            values = jnp.where(
+                self.long_rows[places] == self.rows, slopes[places, self.columns], values
+            )
+        return output, values, rest
 
     def times(self, values: Array, vector: Array) -> Array:
         terms = values * vector[self.columns]
@@ -183,6 +210,34 @@ def normal_solve(pattern: Pattern, values: Array, target: Array) -> Array:
         return shifted(matrix, matrix.T @ (matrix @ found)) if is_flat else found
 
     return _on_host(on_host, pattern, pattern.shape[1], values, target)
+
+
+def saddle_point(
+    pattern: Pattern, values: Array, diagonal: Array, targets: Array
+) -> tuple[Array, Array]:
+    """For `[W J'; J 0] + diagonal`, as `indefinite.solve`. The entries are those of `[W; J]`."""
+    size, count = pattern.shape
+
+    def on_host(matrix: Any, diagonal: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        from scipy import sparse
+
+        top = sparse.vstack([matrix[count:].T, sparse.csc_array((size - count,) * 2)], "csc")
+        whole = sparse.hstack([matrix.tocsc(), top], "csc") + sparse.diags_array(
+            diagonal, format="csc"
+        )
+        shift = np.where(np.arange(size) < count, _QUASI_DEFINITE, -_QUASI_DEFINITE)
+        try:
+            factors = _lu(whole + sparse.diags_array(shift, format="csc"), 0)
+        except RuntimeError:
+            return np.full(targets.size + 1, np.nan)
+        targets = targets.reshape(-1, size).T
+        found = factors.solve(targets)
+        for _ in range(_REFINEMENTS):
+            found += factors.solve(targets - whole @ found)
+        return np.append(found.T, np.sum(factors.U.diagonal() < 0))
+
+    found = _on_host(on_host, pattern, targets.size + 1, values, diagonal, targets)
+    return found[:-1].reshape(targets.shape), found[-1]
 
 
 def variances(pattern: Pattern, values: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.root import Root
 from jaxstep._core.vector import contract, full_precision, ravel
-from jaxstep._equations.driver import Driver
+from jaxstep._drivers.flat import Driver
 from jaxstep._equations.jacobians import Dense, Sparse, kind_for
 from jaxstep._equations.newton import NUDGE
 from jaxstep._equations.rounding import Linearised

@@ -52,7 +52,7 @@ class _Body:
     wants_jacobian: bool
 
     def __call__(self, call: FlatCall, scale: Any, pattern: Any = None) -> Fit:
-        fit, loss = self.choices(call, scale, pattern), ROBUST.get(self.choices.loss)
+        fit, loss = self.choices(call, scale, None, pattern), ROBUST.get(self.choices.loss)
         if not self.wants_jacobian and loss is None:
             return fit
         (x,), residuals = fit.x, fit.residuals

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxstep import methods
 from jaxstep._api.options import check_settings
-from jaxstep._api.solve import minimise
+from jaxstep._api.solve import minimise, solve
 from jaxstep._api.uncertainty import uncertainty
 from jaxstep._core.control import any_traced
 from jaxstep._core.status import Status
@@ -21,6 +21,7 @@ from jaxstep._method import Method
 from jaxstep.methods._registry import resolve
 
 from ._arguments import DIFFERENCES, as_vector, bind, is_jax, precision_for, refuse
+from ._constraints import Constraints
 from ._result import OptimizeResult, convert
 from ._stepping import step_through
 from ._stops import MinimizeStops
@@ -31,11 +32,18 @@ _PRESETS = {
     "cg": "cg_hager_zhang",
     "newton-cg": "newton",
 }
+_CONSTRAINED = ("slsqp", "trust-constr")
+# Their tolerances, and the options that tune how they get to the answer.
+_WITHOUT_EFFECT = frozenset(
+    """
+    barrier_tol eps factorization_method finite_diff_rel_step ftol gtol initial_barrier_parameter
+    initial_barrier_tolerance initial_constr_penalty initial_tr_radius iprint sparse_jacobian xtol
+    """.split()  # noqa: SIM905
+)
 _OPTIONS = "maxiter, maxfun, maxgrad, gtol, norm, ftol, xtol, maxcor, maxls, disp and iprint"
 _ADVICE = {
     "hess": "JAX differentiates the gradient itself, so leave it out.",
     "hessp": "JAX differentiates the gradient itself, so leave it out.",
-    "constraints": "Use `bounds`, or for a convex set `jaxstep.solve(..., project=...)`.",
     "eps": "The gradient is exact, so leave it out.",
     "finite_diff_rel_step": "The gradient is exact, so leave it out.",
     "c1": "Pass a `jaxstep.Method` whose search has that `decrease`.",
@@ -50,8 +58,8 @@ def minimize(
     args: Any = (),
     method: str | Method | None = None,
     jac: Callable[..., Any] | str | bool | None = None,
-    hess: None = None,
-    hessp: None = None,
+    hess: Any = None,
+    hessp: Any = None,
     bounds: Any = None,
     constraints: Any = (),
     tol: float | None = None,
@@ -74,14 +82,15 @@ def minimize(
         fun: `fun(x, *args)` returns a number. It must be written with `jax.numpy`.
         x0: The start: a number or a vector. Unless it is JAX's, the run is in float64.
         args: Further arguments for `fun` and `jac`.
-        method: "BFGS", "L-BFGS-B", "CG" or "Newton-CG" in any letter case, a name from
-            `methods.names()`, or a `Method`. The default is `"auto"`.
+        method: "BFGS", "L-BFGS-B", "CG", "Newton-CG", "SLSQP" or "trust-constr" in any letter
+            case, a name from `methods.names()`, or a `Method`. The default is `"auto"`.
         jac: `jac(x, *args)` returns the gradient, or `True` says that `fun` returns it after the
             value. Otherwise JAX computes it, even if a scheme of differences is named.
-        hess: Not supported.
-        hessp: Not supported.
+        hess: No effect under "trust-constr", and otherwise not supported.
+        hessp: Likewise.
         bounds: A pair `(low, high)` for each variable, with `None` for no bound, or a `Bounds`.
-        constraints: Not supported.
+        constraints: Dictionaries, `LinearConstraint`s or `NonlinearConstraint`s, for "SLSQP",
+            "trust-constr" or no `method`. The run then goes as far as the precision allows.
         tol: The default for the option `gtol`, for "L-BFGS-B" also for `ftol`, and for "Newton-CG"
             for `xtol` alone. With `bounds` and no `method`, it is as for "L-BFGS-B".
         callback: Called after each step as `callback(x)` or `callback(intermediate_result)`. It
@@ -92,10 +101,20 @@ def minimize(
     Returns:
         An `OptimizeResult`. Its arrays are NumPy's, unless `x0` is a JAX array or it is traced.
     """
-    unconstrained = isinstance(constraints, list | tuple) and not constraints
-    refuse({"hess": hess, "hessp": hessp}, _ADVICE)
-    refuse({"constraints": None if unconstrained else constraints}, _ADVICE)
     left = {name: value for name, value in (options or {}).items() if value is not None}
+    args = args if isinstance(args, tuple) else (args,)
+    if str(method).lower() in _CONSTRAINED:
+        # These go as far as the precision allows, with exact Hessians.
+        left = {name: value for name, value in left.items() if name not in _WITHOUT_EFFECT}
+        method = tol = hess = hessp = None
+    refuse({"hess": hess, "hessp": hessp}, _ADVICE)
+    if not (constraints is None or (isinstance(constraints, list | tuple) and not constraints)):
+        if method not in (None, "auto"):
+            raise ValueError(
+                'With `constraints`, `method` must be "SLSQP", "trust-constr" or None.'
+            )
+        refuse({"callback": callback}, {"callback": "`jaxstep.solve` can keep a `history`."})
+        return _constrained(fun, x0, args, jac, bounds, constraints, left)
     preset = _preset(method)
     chosen, like_lbfgs = (
         _tuned(preset, left),
@@ -111,7 +130,7 @@ def minimize(
         x0 = as_vector("x0", x0)
         limits = _limits(left, x0.size) | _bounds(bounds, x0.size)
         refuse(left, _ADVICE, f"The options are {_OPTIONS}.")
-        f, gradient = _objective(fun, jac, x0, args if isinstance(args, tuple) else (args,))
+        f, gradient = _objective(fun, jac, x0, args)
         settings = check_settings(f, chosen, gradient=gradient, stops=stops, **limits)
         if callback is None:
             call = settings.call(x0)
@@ -127,6 +146,24 @@ def minimize(
             result = result.replace(status=status)
         hess_inv = functools.partial(_hess_inv, f, gradient, result.x, is_jax(x0), like_lbfgs)
         converted = convert(result, not is_jax(x0), hess_inv)
+    if any(prints):
+        jax.debug.callback(print, converted)
+    return converted
+
+
+def _constrained(
+    fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, given: Any, options: dict[str, Any]
+) -> OptimizeResult:
+    left = {name: value for name, value in options.items() if name not in _WITHOUT_EFFECT}
+    prints = [left.pop("disp", False), left.pop("verbose", 0)]
+    with precision_for(x0):
+        x0 = as_vector("x0", x0)
+        limits = _limits(left, x0.size) | _bounds(bounds, x0.size)
+        refuse(left, _ADVICE, "The options are maxiter, maxfun, disp and verbose.")
+        (f, gradient), parts = _objective(fun, jac, x0, args), Constraints(given, x0)
+        limits |= {"equalities": parts.equalities, "inequalities": parts.inequalities}
+        result = solve(f, x0, gradient=gradient, **limits)
+        converted = convert(result, not is_jax(x0), **parts.fields(result))
     if any(prints):
         jax.debug.callback(print, converted)
     return converted
@@ -165,7 +202,8 @@ def _preset(method: Any) -> str | Method:
     name = _PRESETS.get(method.lower(), method.lower()) if isinstance(method, str) else None
     if name is None or name not in methods.names():
         raise ValueError(
-            f'`method` {method!r} is not supported. Use "BFGS", "L-BFGS-B", "CG", "Newton-CG", a '
+            f'`method` {method!r} is not supported. Use "BFGS", "L-BFGS-B", "CG", "Newton-CG", '
+            '"SLSQP", "trust-constr", a '
             "name from `jaxstep.methods.names()`, or a `jaxstep.Method`."
         )
     return name

@@ -158,11 +158,8 @@ def test_new_numbers_compile_nothing(compilations):
 
 
 @pytest.mark.slow
-def test_methods_and_callable_pytrees_compile_once_too():
-    traces = []
-
+def test_methods_and_callable_pytrees_compile_once_too(compilations):
     def f(target, x):
-        traces.append(x)
         return (x - target) ** 2
 
     @dataclasses.dataclass
@@ -174,7 +171,9 @@ def test_methods_and_callable_pytrees_compile_once_too():
     for k in range(3):
         assert solve(model.loss, 0.0, "armijo").x == 1
         assert solve(jax.tree_util.Partial(f, float(k)), 0.0, "armijo").x == k
-    assert len(traces) == 2
+        if k == 0:
+            compilations.clear()
+    assert not compilations
 
 
 @pytest.mark.slow

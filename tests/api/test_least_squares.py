@@ -294,7 +294,8 @@ def test_many_variables_in_any_units():
 def test_a_banded_fit_takes_linear_memory():
     count = 100_000
     observed = jnp.exp(jnp.sin(jnp.arange(count) / 50))
-    solve = jax.jit(lambda x0: least_squares(banded, x0, args=(observed, 1.0), compiler="xla"))
+    options = {"args": (observed, 1.0), "compiler": "xla", "sparsity": False}
+    solve = jax.jit(lambda x0: least_squares(banded, x0, **options))
     compiled = solve.lower(jnp.zeros(count)).compile()
     fit = compiled(jnp.zeros(count))
     assert fit.success

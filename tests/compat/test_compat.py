@@ -148,7 +148,7 @@ def test_new_data_compile_nothing(compilations):
         ({"method": "Nelder-Mead"}, "Nelder-Mead"),
         ({"hess": jax.hessian(valley)}, "`hess`"),
         ({"hessp": print}, "`hessp`"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "`constraints`"),
+        ({"constraints": {"type": "eq", "fun": sum}, "method": "BFGS"}, "`constraints`"),
         ({"options": {"eps": 1e-6}}, "`eps`"),
         ({"options": {"max_iter": 0}}, "`max_iter`"),
         ({"method": "CG", "options": {"maxcor": 3}}, "`maxcor`"),

@@ -2,6 +2,8 @@
 
 import pickle
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -331,3 +333,32 @@ def test_root_scalar(options):
         assert (ours.converged, ours.flag, ours.method) == (True, theirs.flag, theirs.method)
     with pytest.raises(ValueError, match="different signs"):
         compat.root_scalar(jnp.cosh, bracket=[0, 1])
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("method", ["SLSQP", "trust-constr", None])
+def test_minimize_with_each_form_of_constraint(method):
+    def ball(x, radius=1.5):
+        return radius**2 - x @ x
+
+    def f(x, centre):
+        return (x - centre) @ (x - centre)
+
+    constraints = [
+        {"type": "ineq", "fun": ball, "args": (2,)},
+        scipy.optimize.LinearConstraint([[1, 1, 1], [1, -1, 0]], [1, -0.5], [1, 0.5]),
+        scipy.optimize.NonlinearConstraint(lambda x: x[2] ** 2, -np.inf, 1),
+    ]
+    for centre in 2 * np.random.default_rng(0).normal(size=(3, 3)):
+        options = {"bounds": [(-0.5, None)] * 3, "constraints": constraints, "tol": 1e-11}
+        ours = compat.minimize(f, [0, 0, 0], (centre,), method, **options)
+        with warnings.catch_warnings(action="ignore"):
+            theirs = scipy.optimize.minimize(f, [0, 0, 0], (centre,), method, **options)
+        assert ours.success is True and ours.constr_violation < 1e-12
+        np.testing.assert_allclose(ours.x, theirs.x, atol=1e-4, strict=True)
+        if method == "trust-constr":
+            np.testing.assert_allclose(np.hstack(ours.v), np.hstack(theirs.v[:3]), atol=1e-3)
+        else:
+            np.testing.assert_allclose(
+                np.sort(ours.multipliers), np.sort(theirs.multipliers), atol=1e-4
+            )

@@ -1,10 +1,13 @@
-"""Runs an iteration for a root to its end, by native code or by XLA."""
+"""Runs an iteration on one flat array to its end, by native code or by XLA.
+
+Those for roots and for general constraints are of this kind. The system that they solve has a
+`problem` and a `pattern`, and gives a state's `row` of the history and its `report`.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._backend.native import call
@@ -12,20 +15,20 @@ from jaxstep._backend.native.machine import Machine
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back
 from jaxstep._core.result import History
-from jaxstep._core.root import Root
-from jaxstep._core.vector import ravel
-from jaxstep._drivers import history, progress
-from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.task import Options
 
-from .system import GOING, System, Tally, largest
+from . import history, progress
+from .native import obstacle_to
 
+GOING, ENDED = range(2)
 # Above this many unknowns, the runs of a batch under XLA take turns, so each has its own branches.
 _SIDE_BY_SIDE = 16
 
+Inputs = tuple[Any, Array]  # The system, and the start.
+
 
 class _Logged(NamedTuple):
-    state: Any  # It begins with a `Tally`.
+    state: Any  # It begins with a `tally`, which begins with a `phase` and has `iterations`.
     history: History | None
     figures: tuple[Array, Array]
 
@@ -37,49 +40,30 @@ class Driver:
     iteration: Any
     options: Options
 
-    def _row(self, system: System, tally: Tally) -> History:
-        residuals = ravel(tally.output.residuals).astype(tally.x.dtype)
-        x = system.leaves(tally.x) if self.options.history_iterates else None
-        return History(
-            jnp.sum(residuals**2) / 2, largest(residuals), tally.step, tally.evaluations, x
-        )
+    def _row(self, system: Any, state: Any) -> History:
+        row = system.row(state)
+        return row._replace(x=system.leaves(row.x) if self.options.history_iterates else None)
 
-    def _start(self, inputs: tuple[System, Array]) -> _Logged:
+    def _start(self, inputs: Inputs) -> _Logged:
         state = self.iteration.begin(*inputs)
-        row = self._row(inputs[0], state.tally)
+        row = self._row(inputs[0], state)
         return _Logged(state, history.blank(self.options, row), row[:2])
 
-    def _step(self, inputs: tuple[System, Array], at: _Logged) -> _Logged:
+    def _step(self, inputs: Inputs, at: _Logged) -> _Logged:
         state = self.iteration.step(*inputs, at.state)
-        row = self._row(inputs[0], state.tally)
+        row = self._row(inputs[0], state)
         rows = at.history and history.write(at.history, row, at.state.tally, state.tally)
         return _Logged(state, rows, row[:2] if self.options.progress else at.figures)
 
-    def _finish(self, inputs: tuple[System, Array], at: _Logged) -> Root:
-        tally = at.state.tally
-        row, layout = self._row(inputs[0], tally), inputs[0].problem.layout
-        x = inputs[0].leaves(tally.x)
-        return Root(
-            x=x,
-            value=row.value,
-            grad=None,
-            aux=tally.output.aux,
-            status=tally.status,
-            iterations=tally.iterations,
-            evaluations=tally.evaluations,
-            gradient_evaluations=tally.jacobians,
-            history=at.history,
-            tolerance=inputs[0].limits.gtol,
-            active_bounds=inputs[0].problem.feasible.count_active(layout.pack(x)),
-            residuals=tally.output.residuals,
-        )
+    def _finish(self, inputs: Inputs, at: _Logged) -> Any:
+        return inputs[0].report(at.state).replace(history=at.history)
 
-    def _by_xla(self, inputs: tuple[System, Array]) -> Root:
+    def _by_xla(self, inputs: Inputs) -> Any:
         def show(bar: Any, at: _Logged, last: bool) -> Any:
             figures = dict(zip(("value", "grad_norm"), at.figures, strict=True))
             return bar and progress.show(bar, at.state.tally.iterations, last, **figures)
 
-        def run(inputs: tuple[System, Array]) -> Root:
+        def run(inputs: Inputs) -> Any:
             at, bar = control.while_loop(
                 lambda carry: carry[0].state.tally.phase == GOING,
                 lambda carry: (at := self._step(inputs, carry[0]), show(carry[1], at, False)),
@@ -89,12 +73,11 @@ class Driver:
             return self._finish(inputs, at)
 
         system, x0 = inputs
-        in_turn = (
-            x0.size > _SIDE_BY_SIDE or self.options.progress or calls_back(system.problem.jaxpr)
-        )
+        is_long = x0.size > _SIDE_BY_SIDE or system.pattern is not None
+        in_turn = is_long or self.options.progress or calls_back(system.problem.jaxpr)
         return (jax.custom_batching.sequential_vmap(run) if in_turn else run)(inputs)
 
-    def __call__(self, system: System, x0: Array) -> Root:
+    def __call__(self, system: Any, x0: Array) -> Any:
         def figures(at: _Logged) -> Any:
             return at.state.tally.iterations, *at.figures
 

@@ -1,0 +1,330 @@
+"""The iteration. Each step expands the program at one trial point, and chooses the next.
+
+Where no step reduces the violation, it restores feasibility. At a saddle or a stall it starts afresh
+from a point nearby. At a minimum, it puts the active variables on their bounds.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core import control
+from jaxstep._core.status import Status, first_that_holds
+from jaxstep._core.vector import Vector, cast_like, scattered, select
+from jaxstep._drivers.flat import ENDED, GOING
+from jaxstep._equations.system import largest
+
+from . import barrier, optimality, search
+from . import units as scaling
+from .barrier import Iterate, Move, Step
+from .optimality import Levels
+from .program import Estimate, Program, Units
+from .search import Site
+
+# The first barrier, the first distance from a bound, and the funnel's least first width.
+_FIRST_BARRIER, _PUSH, _FIRST_FUNNEL = 0.1, 0.1, 3
+# The factor on a step that fails, and the shortest share that is tried.
+_CUT, _SHORTEST = 0.5, 1e-4
+# Feasibility is restored once the violation has fallen to this share.
+_RESTORED = 0.1
+# The first barrier in doing so, as a share of the squared violation.
+_RESTORING_BARRIER = 0.01
+# A fresh start moves each variable by about this share of its size. There are at most so many.
+_KICK, _MOST_KICKS = 0.3, 5
+# The evaluations that may pass without halving the error, with one more for each variable up to a
+# limit. Each fresh start doubles them.
+_PATIENCE, _MOST_PATIENCE = 20, 200
+# The steps in which a minimum, once found, may be put on its bounds.
+_MOST_POLISHING = 4
+# A last step is no longer than this share of the variables, unless so many have gained nothing.
+_LAST_STEP, _MOST_IDLE = 1e-5, 2
+# Variables or a value this many times their first size have run off.
+_FAR = 1e15
+
+# A trial gives the units; is the first in them; is taken if it is finite; has to pass the search.
+MEASURED, FIRST, FORCED, SEARCHED = range(4)
+
+
+class Tally(NamedTuple):
+    phase: Array
+    status: Array
+    iterations: Array  # -1 until the start is evaluated.
+    evaluations: Array
+    step: Array
+
+
+class State(NamedTuple):
+    """A run between two trials.
+
+    Attributes:
+        trial: The next point to expand. If its `kind` is `SEARCHED`, it is `share` of the `step`.
+        site: The last that was accepted.
+        funnel: The most violation that a point may have.
+        restores: Whether the run seeks only a violation well below the funnel.
+        idle: The evaluations that have not halved the least error, `record`.
+        polishing: The steps since a minimum was found, or 0.
+    """
+
+    tally: Tally
+    units: Units
+    first_units: Units
+    trial: Iterate
+    kind: Array
+    share: Array
+    site: Site
+    step: Step
+    noise: Array
+    funnel: Array
+    restores: Array
+    record: Array
+    idle: Array
+    kicks: Array
+    polishing: Array
+    current: Estimate
+    best: Estimate
+
+
+def _interior(program: Program, x: Array, sizes: Array) -> Array:
+    lower, upper = program.bounds
+    push = _PUSH * jnp.fmin(sizes, upper - lower)
+    return jnp.clip(jnp.clip(x, lower + push, upper - push), lower, upper)
+
+
+def _unmeasured(program: Program, x: Array) -> tuple[Iterate, Units]:
+    units = scaling.first_units(program, x)
+    ones = jnp.ones(units.factors.size - 1 + 2 * x.size, x.dtype)
+    return Iterate(x, ones, jnp.zeros_like(ones), program.lower == program.upper), units
+
+
+def begin(program: Program, x0: Array) -> State:
+    x = jnp.clip(x0, *program.bounds)
+    point, units = _unmeasured(program, _interior(program, x, jnp.abs(x)))
+    types = jax.eval_shape(program.expand, x, units, units.factors, point.held)
+    known = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), types)
+    zero, count, y = jnp.zeros((), x.dtype), jnp.int32(0), known.numbers[1:]
+    estimate = Estimate(x, zero, known.grad, known.output, y, y != 0, zero, zero + jnp.inf)
+    return State(
+        tally=Tally(count + GOING, count, count - 1, count, zero),
+        units=units,
+        first_units=units,
+        trial=point,
+        kind=count + MEASURED,
+        site=Site(point, known),
+        step=Step(
+            Move(known.grad, point.duals, point.duals), zero + 1, *[zero] * 5, point.gaps == 0
+        ),
+        noise=known.numbers,
+        restores=jnp.array(False),
+        **dict.fromkeys(("current", "best"), estimate),
+        **dict.fromkeys(("share", "funnel", "record"), zero),
+        **dict.fromkeys(("idle", "kicks", "polishing"), count),
+    )
+
+
+def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
+    """Expands the trial and judges it. Also what rounding explains, and whether it was accepted."""
+    trial, old = at.trial, at.site
+    weights = jnp.concatenate(
+        [(~at.restores).astype(trial.x.dtype)[None], -trial.split(trial.duals)[0]]
+    )
+    known = program.expand(trial.x, at.units, weights, trial.held)
+    parts = known.numbers, jnp.where(trial.held, 0, known.slope), *known.matrix, trial.x
+    is_finite = jnp.isfinite(sum(map(largest, parts)))
+    new = Site(barrier.adjusted(program, trial, known), known)
+
+    move = (trial.x - old.point.x) / at.units.x
+    noise = optimality.measure_noise(
+        program, old.point, at.units, (old.known, known), move, at.noise
+    )
+    noise = jnp.where(at.kind > FIRST, noise, 0)
+    both = [
+        optimality.levels_at(program, *site, at.units, noise, at.restores) for site in (old, new)
+    ]
+    passes, funnel = search.judge(
+        program, (old, new), at.step, at.share, both, at.funnel, at.restores
+    )
+    accepted = is_finite & (at.kind != MEASURED) & (passes | (at.kind != SEARCHED))
+    site, levels = select(accepted | (at.kind <= FIRST), (new, both[1]), (old, both[0]))
+    funnel = jnp.where(accepted & (at.kind == SEARCHED), funnel, at.funnel)
+    widest = jnp.maximum(_FIRST_FUNNEL, 2 * site.violation(program, levels))
+
+    step = control.cond(
+        accepted,
+        lambda: barrier.newton(program, *site, at.units, at.restores, at.step),
+        lambda: at.step,
+    )
+    progresses = accepted & ((at.kind != SEARCHED) | (step.error < at.record / 2))
+    moves = (
+        (at.tally.iterations < 0)
+        | (accepted & (at.kind == SEARCHED))
+        | (accepted & (at.polishing > 0))
+    )
+    tally = at.tally._replace(
+        iterations=at.tally.iterations + moves.astype(jnp.int32),
+        evaluations=at.tally.evaluations + 1,
+        step=at.share,
+    )
+    at = at._replace(
+        tally=tally,
+        site=site,
+        step=step,
+        noise=noise,
+        funnel=jnp.where(at.kind == FIRST, widest, funnel),
+        share=jnp.where(accepted, step.share, _CUT * at.share),
+        record=jnp.where(progresses, step.error, at.record),
+        idle=jnp.where(progresses, 0, at.idle + 1),
+    )
+    return at, levels, accepted
+
+
+def _onward(program: Program, at: State, lands: Array) -> State:
+    """Along the step. If it `lands`, each active variable is put on its bound, and held."""
+    trial = barrier.advance(program, at.site.point, at.units, at.step, at.share)
+    _, on_lower, on_upper = trial.split(lands & at.step.is_active & trial.signed(program))
+    x = jnp.where(on_lower, program.lower, jnp.where(on_upper, program.upper, trial.x))
+    held = trial._replace(x=x, held=trial.held | on_lower | on_upper)
+    is_gone = trial.signed(program) & ~held.signed(program)
+    held = held._replace(
+        gaps=jnp.where(is_gone, 1, held.gaps), duals=jnp.where(is_gone, 0, held.duals)
+    )
+    return at._replace(trial=held, kind=jnp.where(at.polishing > 0, FORCED, SEARCHED))
+
+
+def _recentred(program: Program, at: State, violation: Array, restores: Array) -> State:
+    """From the same point with new duals: once it is measured, and into or out of restoration."""
+    (point, known), is_measured = at.site, at.kind == MEASURED
+    units = control.cond(
+        is_measured, lambda: scaling.measure(program, point.x, at.units, known), lambda: at.units
+    )
+    constraints = scaling.finite(known.numbers[1:] * (units.factors / at.units.factors)[1:])
+    share = jnp.where(is_measured, 1, jnp.clip(violation, program.eps**0.5, 1))
+    x = _interior(program, point.x, share * units.x * barrier.sizes_at(point, units))
+    mu = jnp.where(restores, _RESTORING_BARRIER * violation**2, _FIRST_BARRIER)
+    return at._replace(
+        units=units,
+        first_units=select(at.kicks == 0, units, at.first_units),
+        trial=barrier.centred(program, x, units, constraints, mu, restores),
+        kind=jnp.where(is_measured, FIRST, FORCED),
+        step=at.step._replace(mu=mu),
+        restores=restores,
+        funnel=jnp.where(restores, violation, at.funnel),
+    )
+
+
+def _afresh(program: Program, at: State) -> State:
+    point = at.site.point
+    sizes = at.units.x * barrier.sizes_at(point, at.units)
+    x = point.x + _KICK * sizes * scattered(Vector((point.x,)), at.kicks).blocks[0]
+    trial, units = _unmeasured(program, _interior(program, x, sizes))
+    no = jnp.array(False)
+    return at._replace(trial=trial, units=units, kind=MEASURED, restores=no, kicks=at.kicks + 1)
+
+
+def _status(
+    program: Program, at: State, is_found: Array, cases: list[tuple[Array, Status]]
+) -> Tally:
+    limits, tally = program.limits, at.tally
+    budgets = [
+        (tally.evaluations >= limits.max_evaluations, Status.MAX_EVALUATIONS),
+        (tally.iterations >= limits.max_iterations, Status.MAX_ITERATIONS),
+    ]
+    is_found |= (at.polishing > 0) & (budgets[0][0] | budgets[1][0])
+    successes = [(is_found, Status.CONVERGED_TO_PRECISION)]
+    if limits.gtol is not None:
+        is_met = is_found & (at.best.stationarity <= limits.gtol)
+        successes = [(is_met, Status.CONVERGED), (is_found, Status.PRECISION_LIMIT)]
+    empty = program.problem.feasible.is_empty(), Status.INVALID_BOUNDS
+    status = first_that_holds([empty, *successes, *cases, *budgets], Status.RUNNING)
+    return tally._replace(
+        status=status, phase=jnp.where(status == Status.RUNNING.value, GOING, ENDED)
+    )
+
+
+class _Findings(NamedTuple):
+    """What the last point calls for.
+
+    Attributes:
+        is_minimum: It is a feasible one.
+        is_infeasible: It is a minimum of the violation, and no feasible point is to be expected.
+        is_restored: Restoration has done enough.
+        is_jammed: No step reduces the violation, so restoration is due.
+        is_lost: It is a saddle or a stall.
+        is_far: The variables or the value have run off.
+    """
+
+    is_minimum: Array
+    is_infeasible: Array
+    is_restored: Array
+    is_jammed: Array
+    is_lost: Array
+    is_far: Array
+
+
+def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: Array) -> _Findings:
+    (point, known), step, eps, restores = at.site, at.step, program.eps, at.restores
+    violation, is_feasible = at.site.violation(program, levels), at.current.excess == 0
+    is_last = (step.length <= min(_LAST_STEP, eps**0.5)) | (at.idle >= _MOST_IDLE)
+    is_stationary = (step.error <= levels.value) & (is_last | (at.polishing > 0))
+    is_stationary |= optimality.is_constant(known, restores) & (step.error < eps)
+    is_stationary &= accepted
+    is_convex = step.shift <= optimality.flat_shift(program)
+    is_balanced = optimality.is_balanced(program, point, known, at.units, levels)
+    # A shift that is still falling may be only a relic.
+    is_saddle = is_stationary & ~is_convex & (step.shift >= last.shift)
+
+    is_restored = restores & accepted & ((violation <= _RESTORED * at.funnel) | is_feasible)
+    is_least = restores & is_stationary & is_convex & ~is_restored
+    # Only for linear constraints is one minimum of the violation the least.
+    is_linear = (
+        largest(known.matrix.row_sizes(program, jnp.ones_like(point.x))[: point.x.size]) == 0
+    )
+    is_stuck = (at.share < _SHORTEST * step.share) | (~accepted & (at.kind != SEARCHED))
+    patience = min(_PATIENCE + point.x.size, _MOST_PATIENCE) * 2**at.kicks
+    is_idle = at.idle > jnp.where(is_stationary & is_convex, _MOST_POLISHING, patience)
+    is_far = largest(point.x / at.first_units.x) > _FAR
+    is_far |= at.current.value * at.first_units.factors[0] < -_FAR / eps**0.5
+    is_begun = at.kind != MEASURED
+    return _Findings(
+        is_minimum=is_stationary & is_convex & is_balanced & is_feasible & ~restores,
+        is_infeasible=is_least & (at.best.excess > 0) & (is_linear | (at.kicks > 0)),
+        is_restored=is_restored,
+        is_jammed=is_begun
+        & ~restores
+        & (violation > eps**0.5)
+        & (is_stuck | (at.share < _SHORTEST)),
+        is_lost=is_begun & (is_stuck | is_saddle | is_least | is_idle),
+        is_far=is_far & (at.kind == SEARCHED),
+    )
+
+
+def step(program: Program, x0: Array, state: State) -> State:
+    at, levels, accepted = _take_in(program, state)
+    current = optimality.estimate(program, *at.site, at.units, at.step, levels, at.restores)
+    at, violation = at._replace(current=current), at.site.violation(program, levels)
+    found = _examine(program, at, state.step, levels, accepted)
+
+    is_start, is_polishing = at.tally.evaluations <= 2, at.polishing > 0
+    is_better = current.excess < at.best.excess
+    is_better |= (current.excess == 0) & (current.value < at.best.value)
+    is_kept = found.is_minimum | found.is_infeasible | found.is_far | is_start
+    best = select(is_kept | (accepted & is_better & ~is_polishing), current, at.best)
+    is_found = is_polishing & (found.is_minimum | ~accepted | (at.polishing >= _MOST_POLISHING))
+    is_polishing |= found.is_minimum
+    at = at._replace(best=best, polishing=at.polishing + is_polishing.astype(jnp.int32))
+
+    lands = found.is_minimum & ~optimality.is_constant(at.site.known, at.restores)
+    following = select(
+        found.is_lost & ~is_polishing, _afresh(program, at), _onward(program, at, lands)
+    )
+    recentres = ((at.kind == MEASURED) | found.is_jammed | found.is_restored) & ~is_polishing
+    following = select(recentres, _recentred(program, at, violation, found.is_jammed), following)
+    is_nearly_feasible = violation <= optimality.SHORT * largest(current.x / at.units.x)
+    failures = [
+        (is_start & (at.kind == FIRST) & ~accepted, Status.NON_FINITE_START),
+        (found.is_infeasible, Status.INFEASIBLE),
+        (found.is_far & is_nearly_feasible, Status.UNBOUNDED),
+        (found.is_far | (following.kicks > _MOST_KICKS), Status.STALLED),
+    ]
+    return cast_like(following._replace(tally=_status(program, at, is_found, failures)), state)

@@ -1,0 +1,135 @@
+"""What rounding explains at a point: of each constraint, and of the decrease still to be had."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._equations.system import largest
+from jaxstep._termination.margins import negligible_share
+
+from .barrier import Iterate, Step, forces_at, sizes_at
+from .program import Estimate, Expansion, Program, Units
+
+_ROUNDINGS = 4
+# Over a move of this share of the variables, the trapezoidal rule is exact but for noise.
+SHORT = 1e-3
+# A departure from that rule is noise if it is this many times the change in the slope.
+_UNEXPLAINED = 4
+# A slope is small at this share of its terms, and the multipliers in the Hessian are then right.
+_BALANCED = 0.01
+# A few samples of the noise understate its range by about this factor.
+_MARGIN = 2
+
+
+class Levels(NamedTuple):
+    constraints: Array
+    value: Array
+
+
+def _slopes(program: Program, at: Expansion, move: Array) -> Array:
+    own = jnp.sum(jnp.where(move == 0, 0, at.grad * move))
+    return jnp.concatenate([own[None], at.matrix.times(program, move)[move.size :]])
+
+
+def measure_noise(
+    program: Program,
+    point: Iterate,
+    units: Units,
+    ends: tuple[Expansion, Expansion],
+    move: Array,
+    so_far: Array,
+) -> Array:
+    """In `f` and each constraint: what their slopes do not explain, over the last short moves."""
+    (old, new), sizes = ends, sizes_at(point, units)
+    by_old, by_new = (_slopes(program, at, move) for at in ends)
+    defect = jnp.abs(new.numbers - old.numbers - (by_old + by_new) / 2)
+    # At most half of the digits can be noise.
+    rows = old.matrix.row_sizes(program, sizes)
+    terms = jnp.sum(sizes * (jnp.abs(old.grad) + rows[: sizes.size]))
+    most = _ROUNDINGS * program.eps**0.5 * jnp.concatenate([terms[None], rows[sizes.size :]])
+    is_noise = (defect > _UNEXPLAINED * jnp.abs(by_new - by_old)) & (defect <= most)
+    noise = jnp.maximum(so_far, jnp.where(is_noise, defect, 0))
+    return jnp.where(largest(move / sizes) <= SHORT, noise, 0)
+
+
+def levels_at(
+    program: Program, point: Iterate, at: Expansion, units: Units, noise: Array, restores: Array
+) -> Levels:
+    """What the last digits of `x` cost, with any noise. Near 0, a negligible move stands in."""
+    eps, size, count = program.eps, jnp.abs(point.x) / units.x, point.x.size
+    digits = _ROUNDINGS * eps * size + negligible_share(eps)
+    rows = at.matrix.row_sizes(program, digits)
+    constraints = rows[count:] + _MARGIN * noise[1:]
+    y = point.split(point.duals)[0]
+    own = jnp.where(
+        restores,
+        _ROUNDINGS * eps * jnp.sum(y * y),
+        _ROUNDINGS * eps * jnp.abs(at.numbers[0]) + _MARGIN * noise[0],
+    )
+    moved = jnp.sum(
+        forces_at(program, point, at, restores) * digits + rows[:count] * (size + digits)
+    )
+    return Levels(constraints, own + moved + _MARGIN * jnp.sum(jnp.abs(y) * noise[1:]))
+
+
+def is_balanced(
+    program: Program, point: Iterate, at: Expansion, units: Units, levels: Levels
+) -> Array:
+    """Whether each slope of the Lagrangian is small beside its own terms, or leads to a near bound.
+
+    Unlike the decrease, this holds no less in a variable whose unit is far too small.
+    """
+    sizes, (_, below, above) = sizes_at(point, units), point.split(point.gaps)
+    _, has_lower, has_upper = point.split(point.signed(program))
+    terms = forces_at(program, point, at, False) + at.matrix.row_sizes(program, sizes)[: sizes.size]
+    room = jnp.where(
+        at.slope > 0, jnp.where(has_lower, below, jnp.inf), jnp.where(has_upper, above, jnp.inf)
+    )
+    slopes = jnp.where(point.held | (at.grad == 0), 0, jnp.abs(at.slope))
+    return jnp.all((slopes <= _BALANCED * terms) | (slopes * room <= levels.value))
+
+
+def is_constant(at: Expansion, restores: Array) -> Array:
+    """Whether `f` has no slope at all, so that the duals are the barrier's alone."""
+    return ~restores & jnp.all(at.grad == 0)
+
+
+def flat_shift(program: Program) -> float:
+    """A point that needs no more than this to be convex has no negative curvature to speak of."""
+    return program.eps ** (1 / 2 if program.is_exact else 1 / 3)
+
+
+def estimate(
+    program: Program,
+    point: Iterate,
+    at: Expansion,
+    units: Units,
+    step: Step,
+    levels: Levels,
+    restores: Array,
+) -> Estimate:
+    y, is_active, (sizes, factors) = (
+        point.split(point.duals)[0],
+        point.split(step.is_active)[0],
+        units,
+    )
+    is_level = is_constant(at, restores)
+    # In a conflict the duals are the violations, and those that are not in it fall to 0.
+    is_active = jnp.where(restores, jnp.abs(y) > SHORT * largest(jnp.pad(y, (0, 1))), is_active)
+    y += point.split(step.move.duals)[0]
+    y = jnp.where(program.is_inequality, jnp.maximum(y, 0), y)
+    y = jnp.where(is_active & ~is_level & ~restores, y, 0)
+    slope = at.grad - at.matrix.transposed(program, jnp.pad(y, (sizes.size, 0)))
+    slope = jnp.where(point.held, 0, slope) / factors[0] / sizes
+    excess = jnp.maximum(program.violations(at.numbers[1:]) - levels.constraints, 0)
+    return Estimate(
+        x=point.x,
+        value=at.numbers[0] / factors[0],
+        grad=at.grad / factors[0] / sizes,
+        output=at.output,
+        multipliers=y * (factors[1:] / factors[0]),
+        active=is_active & ~(is_level & program.is_inequality),
+        stationarity=largest(jnp.clip(slope, point.x - program.upper, point.x - program.lower)),
+        excess=largest(jnp.pad(excess / factors[1:], (0, 1))),
+    )

@@ -1,0 +1,68 @@
+"""Whether a trial is accepted: by the barrier function, within a funnel on the violation.
+
+The funnel is a filter of one entry. A step that promises enough for the value has to deliver it.
+Any other has only to end inside the funnel, which it then narrows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._equations.system import norm
+
+from .barrier import Iterate, Step
+from .optimality import Levels
+from .program import Expansion, Program
+
+_SUFFICIENT = 1e-4  # Armijo's constant.
+# A step is for the value if it promises this many times the squared violation, from within this
+# share of the funnel.
+_SWITCH, _NEAR = 100, 0.5
+# Any other has to end within this share of it.
+_INSIDE = 0.99
+
+
+class Site(NamedTuple):
+    """An iterate, and the program there."""
+
+    point: Iterate
+    known: Expansion
+
+    def violation(self, program: Program, levels: Levels) -> Array:
+        """The norm of `c - slacks`, beyond rounding."""
+        excess = jnp.abs(self.point.residuals(program, self.known)) - levels.constraints
+        return norm(jnp.pad(jnp.maximum(excess, 0), (0, 1)))
+
+
+def judge(
+    program: Program,
+    sites: tuple[Site, Site],
+    step: Step,
+    share: Array,
+    levels: list[Levels],
+    funnel: Array,
+    restores: Array,
+) -> tuple[Array, Array]:
+    """Whether the second site, at `share` of the step from the first, passes, and the funnel then."""
+    ((point, old), (trial, new)), move = sites, step.move
+    before, after = point.residuals(program, old), trial.residuals(program, new)
+    ds, dy = point.split(move.gaps)[0], point.split(move.duals)[0]
+    onward = old.matrix.times(program, move.x)[move.x.size :] - ds
+    slope = jnp.sum(jnp.where(point.held, 0, old.grad * move.x))
+    slope = jnp.where(restores, jnp.sum(before * onward), slope)
+    slope = share * (slope - step.mu * jnp.sum(move.gaps / point.gaps))
+
+    change = new.numbers[0] - old.numbers[0]
+    # Along a curved constraint a good step may raise `f`, but it lowers the Lagrangian.
+    curved = jnp.sum((point.split(point.duals)[0] + dy) * (after - before - share * onward))
+    change -= jnp.where(share == step.share, jnp.maximum(curved, 0), 0)
+    change = jnp.where(restores, jnp.sum((after - before) * (after + before)) / 2, change)
+    change -= step.mu * jnp.sum(jnp.log(trial.gaps / point.gaps))
+    falls = change <= _SUFFICIENT * slope + levels[0].value
+
+    was, now = (site.violation(program, own) for site, own in zip(sites, levels, strict=True))
+    is_for_value = ((-slope >= _SWITCH * was**2) & (was <= _NEAR * funnel)) | (was == 0)
+    passes = jnp.where(is_for_value, falls & (now <= funnel), now <= _INSIDE * funnel)
+    narrows = passes & ~is_for_value & ~restores
+    return jnp.where(restores, falls, passes), jnp.where(narrows, (funnel + now) / 2, funnel)
