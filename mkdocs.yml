@@ -1,5 +1,5 @@
 site_name: jaxstep
-site_description: Smooth minimisation in JAX, built from step-size rules
+site_description: Minimisation, fits, equations and constraints in JAX
 
 theme:
   font: false
@@ -12,28 +12,31 @@ extra_css: [style.css]
 
 nav:
   - Getting started: index.md
-  - Solving:
+  - Minimise:
       - Objectives: objectives.md
       - Statuses: statuses.md
-      - Fitting: fitting.md
-      - Uncertainty: uncertainty.md
-      - Bounds: bounds.md
-      - Equations: equations.md
-      - Batches: batches.md
       - Derivatives: derivatives.md
+  - Fit:
+      - Fitting: fitting.md
+      - Errors and intervals: uncertainty.md
+  - Solve equations: equations.md
+  - Constrain:
+      - Bounds: bounds.md
+      - Constraints: constraints.md
+  - Many at once:
+      - Batches: batches.md
+      - Devices and memory: devices.md
+      - Native code and XLA: compilers.md
+  - Other ways in:
       - From other libraries: migrating.md
+      - optax: optax.md
+      - Stepping and checkpoints: stepping.md
   - Methods:
       - The default method: default.md
       - When a run ends: termination.md
       - Choosing a method: methods.md
       - Newton and preconditioners: newton.md
       - Writing a rule: rules.md
-  - Other ways to run:
-      - optax: optax.md
-      - Stepping by hand: stepping.md
-      - Checkpoints: checkpoints.md
-      - Native code and XLA: compilers.md
-      - Devices and memory: devices.md
   - Reference:
       - API reference: api.md
       - Benchmarks: benchmarks.md

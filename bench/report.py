@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
-
 from typing import Any
 
 import jax

@@ -7,6 +7,8 @@ from jaxstep._api.compilers import CompilerChoice, which_compiler
 from jaxstep._api.complementarity import solve_complementarity
 from jaxstep._api.least_squares import least_squares
 from jaxstep._api.optax.transformations import as_optax, scale_by_search
+from jaxstep._api.profile import contour, profile
+from jaxstep._api.propagate import Propagated, propagate
 from jaxstep._api.root import fixed_point, root
 from jaxstep._api.solve import solve
 from jaxstep._api.stepper import State, Stepper
@@ -14,7 +16,8 @@ from jaxstep._api.uncertainty import Uncertainty, uncertainty
 from jaxstep._api.upgrade import upgrade
 from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.fit import Fit
-from jaxstep._core.result import History, Result, best
+from jaxstep._core.intervals import Contour, Profile
+from jaxstep._core.result import History, Result, Starts, best
 from jaxstep._core.root import Root
 from jaxstep._core.status import Status
 from jaxstep._method import Method
@@ -22,11 +25,15 @@ from jaxstep._method import Method
 __all__ = [
     "CompilerChoice",
     "ConstrainedResult",
+    "Contour",
     "Fit",
     "History",
     "Method",
+    "Profile",
+    "Propagated",
     "Result",
     "Root",
+    "Starts",
     "State",
     "Status",
     "Stepper",
@@ -34,12 +41,15 @@ __all__ = [
     "as_optax",
     "best",
     "compat",
+    "contour",
     "directions",
     "fixed_point",
     "least_squares",
     "methods",
     "plot",
     "problems",
+    "profile",
+    "propagate",
     "root",
     "rules",
     "scale_by_search",

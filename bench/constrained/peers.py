@@ -11,7 +11,7 @@ from scipy import optimize
 
 from bench.constrained.families import Family
 
-_QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+_QUIET: Any = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
 
 def slsqp(family: Family) -> Callable[..., Any]:
@@ -54,7 +54,7 @@ def ipopt(family: Family) -> Callable[..., np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class Swing:
-    """A cart-pole by the trapezoidal rule. Each row is its place, angle, their rates, and a force."""
+    """A cart-pole by the trapezoidal rule. A row is its place, angle, their rates, and a force."""
 
     steps: int
     duration: float = 2.0
@@ -64,7 +64,7 @@ class Swing:
         return np.linspace(0, 1, self.steps)[:, None] * np.array([1, np.pi, 0, 0, 0])
 
     @property
-    def bounds(self) -> dict[str, np.ndarray]:
+    def bounds(self) -> dict[str, Any]:
         most = np.broadcast_to([2, np.inf, np.inf, np.inf, 10], self.x0.shape)
         return {"lower": -most, "upper": most}
 

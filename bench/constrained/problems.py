@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
@@ -84,7 +83,7 @@ def in_float32(problem: Problem) -> Problem:
         def read(atom: Any) -> Any:
             return (
                 narrow(jnp.asarray(atom.val, atom.aval.dtype))
-                if isinstance(atom, Literal)
+                if hasattr(atom, "val")
                 else known[atom]
             )
 

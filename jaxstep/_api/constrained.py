@@ -12,10 +12,10 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.trace import value_and_aux
-from jaxstep._core.control import is_traced
 from jaxstep._constrained import interior
 from jaxstep._constrained.program import Program
 from jaxstep._core.constrained import ConstrainedResult, PerConstraint
+from jaxstep._core.control import is_traced
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import ravel, total
 from jaxstep._drivers.flat import Driver

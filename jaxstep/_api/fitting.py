@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxstep._api.l1 import Penalised
 from jaxstep._api.solve import minimise
-from jaxstep._core.result import Result
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.native.parts import compiled
 from jaxstep._core.fit import Fit
+from jaxstep._core.result import Result
 from jaxstep._core.vector import is_dense, ravel
 from jaxstep._drivers.batch import obstacle_in
 from jaxstep._iteration.task import Task

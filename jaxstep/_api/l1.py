@@ -94,11 +94,15 @@ class Penalised:
 
     def __call__(self, call: FlatCall, given: list[Any], *extra: Any) -> Result:
         count, weights = len(call.x0), dict[int, Array]()
-        for k, (weight, x, mask) in enumerate(zip(given, call.x0, call.masks or (), strict=True)):
+        for k, (weight, leaf, mask) in enumerate(
+            zip(given, call.x0, call.masks or (), strict=True)
+        ):
             if weight is not None:
                 # A weight that is traced cannot be refused, so it spoils the value instead.
-                weight = jnp.broadcast_to(jnp.where(weight >= 0, weight, jnp.nan), x.shape)
-                weights[k] = jnp.where(False if mask is None else mask, 0, weight).astype(x.dtype)
+                weight = jnp.broadcast_to(jnp.where(weight >= 0, weight, jnp.nan), leaf.shape)
+                weights[k] = jnp.where(False if mask is None else mask, 0, weight).astype(
+                    leaf.dtype
+                )
 
         def joined(parts: Leaves) -> Leaves:
             below = dict(zip(weights, parts[count:], strict=True))

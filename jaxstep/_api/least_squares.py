@@ -11,6 +11,7 @@ from jax import Array
 from jaxstep import methods
 from jaxstep._api.fitting import Choices
 from jaxstep._api.options import check_settings
+from jaxstep._api.starts import with_starts
 from jaxstep._api.uncertainty import with_held_rows
 from jaxstep._backend.sparsity import check_sparsity, inspect_residuals
 from jaxstep._backend.start import Start
@@ -49,6 +50,8 @@ def least_squares(
     compiler: str | None = None,
     sparsity: Any = "auto",
     l1: Any = None,
+    starts: int | None = None,
+    key: Any = None,
 ) -> Fit:
     """Minimises half the sum of the squares of the residuals, and gives the standard errors.
 
@@ -96,6 +99,8 @@ def least_squares(
         sparsity: As in `root`. Past 200 variables a sparse Jacobian is factorised.
         l1: As in `solve`, whose method is then the default. What it sets to 0 is held there for
             the errors.
+        starts: As in `solve`.
+        key: As in `solve`.
 
     Returns:
         A `Fit`: a `Result` that also has `residuals`, `covariance` and `standard_errors`.
@@ -139,7 +144,8 @@ def least_squares(
     body = Choices(gradient, loss, bool(absolute_sigma))
     check_sparsity(sparsity)
     inspect = functools.partial(inspect_residuals, "residuals", sparsity, has_aux)
-    return _restructure(call.start, call.run(body, loss_scale, call.weights, inspect=inspect))
+    arguments = with_starts(starts, key, body, loss_scale, call.weights)
+    return _restructure(call.start, call.run(*arguments, inspect=inspect))
 
 
 def _restructure(start: Start, result: Fit) -> Fit:

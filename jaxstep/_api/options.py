@@ -15,17 +15,15 @@ from jaxstep._api.constraints import (
     bound_leaves,
     check_bounds,
     constrained_method,
-    make_box,
 )
 from jaxstep._api.l1 import weights_for
 from jaxstep._backend.call import Call, Functions
 from jaxstep._backend.data import checked, values_of
 from jaxstep._backend.start import Start, split_start
 from jaxstep._core.checks import check_choice, check_count, check_range
-from jaxstep._core.layout import Layout, as_start
+from jaxstep._core.layout import as_start
 from jaxstep._iteration.task import Limits, Options
 from jaxstep._method import Method, preconditioned, refuse_jacobian
-from jaxstep._problem.feasible import Box
 
 _MOST = 2**31 - 1
 _COMPILERS = ("auto", "native", "xla")

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._api.options import check_settings, make_tolerance
+from jaxstep._api.starts import with_starts
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.sparsity import check_sparsity, inspect_residuals
 from jaxstep._core.checks import check_choice
 from jaxstep._core.layout import is_variable
 from jaxstep._core.root import Root
 from jaxstep._core.vector import DENSE_LIMIT, ravel
+from jaxstep._drivers.flat import Driver
 from jaxstep._equations import newton
 from jaxstep._equations.derivative_free import Anderson, DerivativeFree, SpectralResidual
-from jaxstep._drivers.flat import Driver
 from jaxstep._equations.jacobians import MatrixFree, kind_for
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task
@@ -85,6 +86,8 @@ def _solve(
     tol: Any,
     sparsity: Any,
     precondition: Any,
+    starts: int | None = None,
+    key: Any = None,
     **options: Any,
 ) -> Root:
     check_choice(
@@ -98,7 +101,9 @@ def _solve(
     takes_jacobian = method == "newton" or (method == "auto" and name != "g")
     wanted = sparsity if takes_jacobian and precondition is None else False
     inspect = functools.partial(inspect_residuals, name, wanted, options["has_aux"])
-    return call.start.restructure(call.run(Equations(method, name), inspect=inspect))
+    return call.start.restructure(
+        call.run(*with_starts(starts, key, Equations(method, name)), inspect=inspect)
+    )
 
 
 def root(
@@ -119,6 +124,8 @@ def root(
     history: bool | str = False,
     progress: bool = False,
     compiler: str | None = None,
+    starts: int | None = None,
+    key: Any = None,
 ) -> Root:
     """Solves `F(x) = 0`.
 
@@ -148,6 +155,7 @@ def root(
             NumPy or SciPy matrix gives the entries that may not be 0, over the leaves in order.
         precondition: `precondition(x, v, *args)` returns about the inverse Jacobian times `v`, for
             residuals shaped like `x`. Newton's steps are then found by GMRES.
+        starts: As in `solve`. The root is that from `x0`, if it finds one.
 
     Returns:
         A `Root`: a `Result` that has `residuals`. Where no root is found, its status is
@@ -158,7 +166,7 @@ def root(
     return _solve(
         "F", F, x0, method, tol, sparsity, precondition, args=args, has_aux=has_aux, frozen=frozen,
         lower=lower, upper=upper, max_iterations=max_iterations, max_evaluations=max_evaluations,
-        history=history, progress=progress, compiler=compiler,
+        history=history, progress=progress, compiler=compiler, starts=starts, key=key,
     )  # fmt: skip
 
 

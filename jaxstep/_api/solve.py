@@ -6,12 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxstep._api.options import Settings, check_settings
 from jaxstep._api.constrained import Together, check_constrained, minimise_constrained
 from jaxstep._api.l1 import Penalised
+from jaxstep._api.options import Settings, check_settings
+from jaxstep._api.starts import with_starts
 from jaxstep._backend.call import Batch, Call
-from jaxstep._backend.sparsity import inspect_program
 from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.sparsity import inspect_program
 from jaxstep._core.result import Result
 from jaxstep._method import Method
 from jaxstep._sensitivity.derivatives import solve_differentiable
@@ -31,7 +32,9 @@ def settings_for(
     return check_settings(f, method, **options)
 
 
-def run(call: Call, batch: Batch | None = None) -> Result:
+def run(
+    call: Call, batch: Batch | None = None, starts: int | None = None, key: Any = None
+) -> Result:
     body: Any = minimise
     options: dict[str, Any] = {"batch": batch}
     if isinstance(call.functions.f, Together):
@@ -41,7 +44,7 @@ def run(call: Call, batch: Batch | None = None) -> Result:
             functools.partial(inspect_program, is_split),
         )
     arguments = (body,) if call.weights is None else (Penalised(body), call.weights)
-    return call.start.restructure(call.run(*arguments, **options))
+    return call.start.restructure(call.run(*with_starts(starts, key, *arguments), **options))
 
 
 def solve(
@@ -69,6 +72,8 @@ def solve(
     equalities: Callable[..., Any] | None = None,
     inequalities: Callable[..., Any] | None = None,
     l1: Any = None,
+    starts: int | None = None,
+    key: Any = None,
 ) -> Result:
     """Minimises a smooth function.
 
@@ -119,6 +124,9 @@ def solve(
         inequalities: Likewise, all to be at least 0.
         l1: Weights, in a prefix of `x0`. It adds `sum(weight * abs(x))` over what is not frozen,
             and gives exact zeros. `grad` is then the least subgradient of the sum.
+        starts: How many starts to try: `x0`, and others over the bounds or over magnitudes and
+            signs round it. The result is the best success, and its `starts` lists the others.
+        key: A JAX random key, for other starts than the usual ones.
 
     Returns:
         A `Result`. A numerical failure is reported in its `status`, and never raised. With
@@ -148,4 +156,4 @@ def solve(
         lanes=lanes,
         compiler=compiler,
     ).call(x0)
-    return run(call)
+    return run(call, None, starts, key)

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstep._api.options import check_settings
 from jaxstep._backend.flat import FlatCall
+from jaxstep._backend.native.parts import compiled
 from jaxstep._backend.start import Start
 from jaxstep._core.checks import check_memory
+from jaxstep._core.control import is_traced
 from jaxstep._core.layout import is_variable
+from jaxstep._core.parameters import correlation_of, estimates
+from jaxstep._core.result import Result
 from jaxstep._core.vector import flatten, unflatten
+from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.task import Task
 from jaxstep._sensitivity.information import from_hessian
 
@@ -22,18 +28,50 @@ _MATRICES = 6
 _MOST_ENTRIES = 2**22
 
 
-class Uncertainty(NamedTuple):
-    """The errors of estimates.
+class _Errors(NamedTuple):
+    covariance: Array | None
+    standard_errors: Any
+
+
+@jax.tree_util.register_pytree_node_class
+class Uncertainty(_Errors):
+    """The errors of estimates. It unpacks as the pair of its first two fields.
 
     Attributes:
         covariance: A row for each floating number in `x`, in the order of its leaves. A complex
             leaf has its real parts, and then its imaginary parts. It is `None` if frozen leaves
             would swell it beyond 2,048 rows.
         standard_errors: The square roots of the diagonal, shaped like `x`.
+        x: The floating leaves of the estimates.
+        at_bound: Booleans shaped like `x`. Each that is true was held, and has an error of 0.
     """
 
-    covariance: Array | None
-    standard_errors: Any
+    x: Any = None
+    at_bound: Any = None
+
+    @property
+    def correlation(self) -> Array | None:
+        """The covariance, divided by the errors of each row and column."""
+        return correlation_of(self.covariance)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self.x, self.at_bound), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> "Uncertainty":
+        made = cls(*parts[:2])
+        made.x, made.at_bound = parts[2:]
+        return made
+
+    def __repr__(self) -> str:
+        is_one = self.x is not None and np.ndim(self.covariance) <= 2  # type: ignore[arg-type]
+        if not is_one or not all(
+            isinstance(a, jax.Array | np.ndarray | np.generic | float) and not is_traced(a)
+            for a in jax.tree.leaves(self)
+        ):
+            return super().__repr__()
+        rows = estimates(self.x, self.standard_errors, self.covariance, self.at_bound)
+        return "\n  ".join(["Uncertainty", *rows])
 
 
 def with_held_rows(start: Start, covariance: Array, most_entries: int) -> Array | None:
@@ -50,7 +88,9 @@ def with_held_rows(start: Start, covariance: Array, most_entries: int) -> Array 
     return jnp.pad(covariance, (0, 1))[np.ix_(rows, rows)]
 
 
-def _estimate(task: Task, x: list[Array], masks: list[Any]) -> tuple[Array, list[Array]]:
+def _estimate(
+    task: Task, x: list[Array], masks: list[Any]
+) -> tuple[Array, list[Array], list[Array]]:
     layout = task.problem.layout
     at = layout.pack(x)
     check_memory(
@@ -60,11 +100,18 @@ def _estimate(task: Task, x: list[Array], masks: list[Any]) -> tuple[Array, list
     )
     ones = zip(layout.unpack(at.map(jnp.ones_like)), masks, strict=True)
     free = layout.pack([one if mask is None else jnp.where(mask, 0, one) for one, mask in ones])
-    covariance, errors = from_hessian(task.problem, at, flatten(free) != 0)
+    room = task.problem.feasible.room(at) or (-free, free)
+    on_bound = free.map(lambda one, down, up: one * ((down >= 0) | (up <= 0)), *room)
+    estimate = compiled("errors", from_hessian, obstacle_to(task.problem, task.options))
+    covariance, errors = estimate(task.problem, at, flatten(free - on_bound) != 0)
     # A layout does not keep the leaves in their order.
     leaf_numbers = flatten(layout.spread_leaves(jnp.arange(len(x), dtype=at.dtype)))
     order = jnp.argsort(leaf_numbers, stable=True)
-    return covariance[order][:, order], layout.unpack(unflatten(errors, at))
+    return (
+        covariance[order][:, order],
+        layout.unpack(unflatten(errors, at)),
+        [leaf != 0 for leaf in layout.unpack(on_bound)],
+    )
 
 
 def _body(call: FlatCall) -> Any:
@@ -79,6 +126,8 @@ def uncertainty(
     frozen: Any = None,
     has_aux: bool = False,
     gradient: str | Callable[..., Any] = "auto",
+    lower: Any = None,
+    upper: Any = None,
 ) -> Uncertainty:
     """The covariance and standard errors of estimates that minimise a negative log-likelihood.
 
@@ -99,17 +148,27 @@ def uncertainty(
 
     Args:
         f: `f(x, *args)` is the negative log-likelihood, summed over the data and not averaged.
-        x: The estimates: any pytree.
+            For a chi-squared, return half of it.
+        x: The estimates: any pytree, or the `Result` that found them.
         args: Further arguments for `f`.
         frozen: As in `solve`. The other errors are those with these entries known exactly.
         has_aux: As in `solve`.
         gradient: As in `solve`.
+        lower: As in `solve`. A variable on a bound is marked, and held for the others' errors.
+        upper: Likewise.
 
     Returns:
-        A named pair: `covariance`, with a row for each floating number in the order of the leaves
-        of `x`, and `standard_errors`, shaped like `x`.
+        An `Uncertainty`, which prints as a table.
     """
-    call = check_settings(f, args=args, frozen=frozen, has_aux=has_aux, gradient=gradient).call(x)
-    covariance, errors = call.run(_body)
-    padded = with_held_rows(call.start, covariance, max(_MOST_ENTRIES, 2 * covariance.size))
-    return Uncertainty(padded, call.start.vector(errors))
+    options = {"args": args, "frozen": frozen, "lower": lower, "upper": upper}
+    call = check_settings(f, has_aux=has_aux, gradient=gradient, **options).call(
+        x.x if isinstance(x, Result) else x
+    )
+    start, (covariance, errors, on_bound) = call.start, call.run(_body)
+    padded = with_held_rows(start, covariance, max(_MOST_ENTRIES, 2 * covariance.size))
+    held = [leaf if is_variable(leaf) else None for leaf in start.held]
+    marks = start.fill(
+        on_bound, jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), held), keep=False
+    )
+    x = start.fill(start.variables, held, keep=False)
+    return Uncertainty.tree_unflatten(None, (padded, start.vector(errors), x, marks))

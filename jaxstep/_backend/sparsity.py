@@ -164,7 +164,7 @@ def _detect(
 ) -> Any:
     """The pattern of `count` outputs as SciPy's matrix, or `None`.
 
-    `arrays` are the inputs before the variables, led by the jaxpr's constants if it `has_constants`.
+    `arrays` are the inputs before the variables, led by its constants if it `has_constants`.
     Each that an index depends on is put in `read`, or `None` if it is traced.
     """
     # SciPy's sparse matrices take long to import.

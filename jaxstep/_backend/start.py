@@ -46,20 +46,22 @@ class Start(NamedTuple):
     skeleton: Skeleton
     is_held: tuple[bool, ...]
 
-    def _fill(self, variables: Sequence[Any], held: Sequence[Any], keep: bool = True) -> Any:
+    def fill(self, variables: Sequence[Any], held: Sequence[Any], keep: bool = True) -> Any:
         supplies = iter(variables), iter(held)
         return self.skeleton.fill([next(supplies[flag]) for flag in self.is_held], keep=keep)
 
     def point(self, leaves: Sequence[Any]) -> Any:
         """The caller's pytree with these variables, and all that is frozen as it was given."""
+        return self.fill(self.with_frozen(leaves), self.held)
+
+    def with_frozen(self, leaves: Sequence[Any]) -> list[Any]:
         rows = zip(self.masks, self.variables, leaves, strict=True)
-        leaves = [new if mask is None else jnp.where(mask, old, new) for mask, old, new in rows]
-        return self._fill(leaves, self.held)
+        return [new if mask is None else jnp.where(mask, old, new) for mask, old, new in rows]
 
     def vector(self, leaves: Sequence[Any]) -> Any:
         """A pytree like a gradient: 0 where frozen, and `None` for a leaf that is not floating."""
         zeros = [jnp.zeros_like(leaf) if is_variable(leaf) else None for leaf in self.held]
-        return self._fill(without_frozen(self.masks, leaves), zeros, keep=False)
+        return self.fill(without_frozen(self.masks, leaves), zeros, keep=False)
 
     def of_variables(self, entries: Sequence[Any]) -> list[Any]:
         """From an entry for each leaf of the caller's pytree, those for the variables."""
@@ -97,7 +99,7 @@ class Start(NamedTuple):
             for mask, old, new in zip(self.masks, self.variables, leaves, strict=True)
         ]
         held = [rows(leaf) if is_variable(leaf) else None for leaf in self.held]
-        return self._fill(variables, held, keep=False)
+        return self.fill(variables, held, keep=False)
 
     def restructure(self, result: AnyResult) -> AnyResult:
         """Gives the lists of leaves in a result the structure of the start."""
@@ -105,7 +107,10 @@ class Start(NamedTuple):
         if history is not None and history.x is not None:
             history = history._replace(x=self._iterates(history.x, history.evaluations > 0))
         grad = result.grad and self.vector(result.grad)
-        return result.replace(x=self.point(result.x), grad=grad, history=history)
+        starts = result.starts and result.starts._replace(
+            x=self._iterates(result.starts.x, result.starts.counts > 0)
+        )
+        return result.replace(x=self.point(result.x), grad=grad, history=history, starts=starts)
 
 
 def _as_mask(label: str, flag: Any, leaf: Any, batch_axes: int) -> Any:

@@ -16,7 +16,6 @@ from jaxstep._equations.system import largest
 
 from .program import Expansion, Program, Units
 
-
 # The least shift of either diagonal, in roundings. It passes flat directions and redundant rows.
 FLAT_ROUNDINGS = 8
 # The factor on a shift that is too small, and on the last one to give the next first try.
@@ -163,7 +162,9 @@ def _convexified(
         diagonal = jnp.concatenate([jnp.where(point.held, 1, primal), -dual])
         found, is_convex = program.solve(at.matrix, scales, diagonal, targets)
         # No damping shortens the part of the step that meets the equalities.
-        is_long = (largest((found[0] - found[2])[:count] / sizes) > _LONGEST) & (shift < _MOST_DAMPING)
+        is_long = (largest((found[0] - found[2])[:count] / sizes) > _LONGEST) & (
+            shift < _MOST_DAMPING
+        )
         # A shift of 1 outweighs the Hessian, so only a matrix that is not finite needs more.
         return tries + 1, shift, found, (~is_convex | is_long) & (shift < _SHIFT_UP)
 
@@ -270,7 +271,7 @@ def adjusted(program: Program, point: Iterate, at: Expansion) -> Iterate:
     slacks, below, above = point.split(point.gaps)
     # A slack that rises to its constraint lowers both the violation and the barrier.
     slacks = jnp.where(program.is_inequality, jnp.fmax(slacks, at.numbers[1:]), 1)
-    # Where the slope grows without limit towards a bound, as a root's does, a dual would lag for ever.
+    # Where the slope is infinite at a bound, as a square root's is, a dual would lag for ever.
     curvatures = at.matrix.row_sizes(program, jnp.ones_like(below))[: below.size]
     ends = (below, at.slope), (above, -at.slope)
     pressing = [

@@ -1,7 +1,7 @@
 """The iteration. Each step expands the program at one trial point, and chooses the next.
 
-Where no step reduces the violation, it restores feasibility. At a saddle or a stall it starts afresh
-from a point nearby. At a minimum, it puts the active variables on their bounds.
+Where no step reduces the violation, it restores feasibility. At a saddle or a stall it starts
+afresh from a point nearby. At a minimum, it puts the active variables on their bounds.
 """
 
 from typing import NamedTuple
@@ -63,7 +63,7 @@ class State(NamedTuple):
         site: The last that was accepted.
         funnel: The most violation that a point may have.
         restores: Whether the run seeks only a violation well below the funnel.
-        idle: The evaluations that have not halved the least error, `record`.
+        idle: The evaluations that have not halved the least error and violation, `record`.
         polishing: The steps since a minimum was found, or 0.
     """
 
@@ -113,13 +113,25 @@ def begin(program: Program, x0: Array) -> State:
         kind=count + MEASURED,
         site=Site(point, known),
         step=Step(
-            Move(known.grad, point.duals, point.duals), zero + 1, *[zero] * 5, point.gaps == 0
+            Move(known.grad, point.duals, point.duals),
+            zero + 1,
+            zero,
+            zero,
+            zero,
+            zero,
+            zero,
+            point.gaps == 0,
         ),
         noise=known.numbers,
         restores=jnp.array(False),
-        **dict.fromkeys(("current", "best"), estimate),
-        **dict.fromkeys(("share", "funnel", "record"), zero),
-        **dict.fromkeys(("idle", "kicks", "polishing"), count),
+        current=estimate,
+        best=estimate,
+        share=zero,
+        funnel=zero,
+        record=zero,
+        idle=count,
+        kicks=count,
+        polishing=count,
     )
 
 
@@ -152,10 +164,11 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
 
     step = control.cond(
         accepted,
-        lambda: barrier.newton(program, *site, at.units, at.restores, at.step),
+        lambda: barrier.newton(program, site.point, site.known, at.units, at.restores, at.step),
         lambda: at.step,
     )
-    progresses = accepted & ((at.kind != SEARCHED) | (step.error < at.record / 2))
+    error = step.error + jnp.where(at.restores, 0, site.violation(program, levels))
+    progresses = accepted & ((at.kind != SEARCHED) | (error < at.record / 2))
     moves = (
         (at.tally.iterations < 0)
         | (accepted & (at.kind == SEARCHED))
@@ -173,7 +186,7 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
         noise=noise,
         funnel=jnp.where(at.kind == FIRST, widest, funnel),
         share=jnp.where(accepted, step.share, _CUT * at.share),
-        record=jnp.where(progresses, step.error, at.record),
+        record=jnp.where(progresses, error, at.record),
         idle=jnp.where(progresses, 0, at.idle + 1),
     )
     return at, levels, accepted
@@ -219,7 +232,9 @@ def _afresh(program: Program, at: State) -> State:
     x = point.x + _KICK * sizes * scattered(Vector((point.x,)), at.kicks).blocks[0]
     trial, units = _unmeasured(program, _interior(program, x, sizes))
     no = jnp.array(False)
-    return at._replace(trial=trial, units=units, kind=MEASURED, restores=no, kicks=at.kicks + 1)
+    return at._replace(
+        trial=trial, units=units, kind=jnp.int32(MEASURED), restores=no, kicks=at.kicks + 1
+    )
 
 
 def _status(
@@ -268,7 +283,7 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
     is_last = (step.length <= min(_LAST_STEP, eps**0.5)) | (at.idle >= _MOST_IDLE)
     is_stationary = (step.error <= levels.value) & (is_last | (at.polishing > 0))
     is_stationary |= optimality.is_constant(known, restores) & (step.error < eps)
-    is_stationary &= accepted
+    is_stationary &= accepted & (restores | (violation <= eps**0.5))
     is_convex = step.shift <= optimality.flat_shift(program)
     is_balanced = optimality.is_balanced(program, point, known, at.units, levels)
     # A shift that is still falling may be only a relic.

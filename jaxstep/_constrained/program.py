@@ -134,12 +134,12 @@ class Program(System):
         if (pattern := self.pattern) is not None:
             _, values, known = pattern.linearise(conditions, zeros)
             values = jnp.where(is_out[pattern.rows] | held[pattern.columns], 0, values)
-            return Expansion(*known, matrix=Sparse(values))
+            return Expansion._make((*known, Sparse(values)))
         if self.is_exact:
             _, columns, known = columns_of(conditions, zeros, "forward")
         else:
             columns, known = self._by_differences(x, units, weights)
-        return Expansion(*known, matrix=Dense(jnp.where(held[:, None] | is_out, 0, columns)))
+        return Expansion._make((*known, Dense(jnp.where(held[:, None] | is_out, 0, columns))))
 
     def _by_differences(self, x: Array, units: Units, weights: Array) -> tuple[Array, Any]:
         numbers, first, output = columns_of(self.numbers, x, self.mode or "reverse")
@@ -179,7 +179,7 @@ class Program(System):
     def per_constraint(self, flat: Array, dtype: Any = None) -> PerConstraint:
         leaves, structure = jax.tree.flatten(self.constraints)
         like = [jax.ShapeDtypeStruct(leaf.shape, dtype or leaf.dtype) for leaf in leaves]
-        return structure.unflatten(unravel(flat, like) if like else [])
+        return jax.tree.unflatten(structure, unravel(flat, like) if like else [])
 
     def row(self, state: Any) -> History:
         at = state.current

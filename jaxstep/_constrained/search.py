@@ -44,7 +44,7 @@ def judge(
     funnel: Array,
     restores: Array,
 ) -> tuple[Array, Array]:
-    """Whether the second site, at `share` of the step from the first, passes, and the funnel then."""
+    """Whether the second site, `share` of the step from the first, passes, and the new funnel."""
     ((point, old), (trial, new)), move = sites, step.move
     before, after = point.residuals(program, old), trial.residuals(program, new)
     ds, dy = point.split(move.gaps)[0], point.split(move.duals)[0]

@@ -23,7 +23,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "No step makes progress, and this is not known to be a minimum. Look for a kink, such as "
-        "an `abs` or a `max`, and write it as several constraints. Or try another start, or float64."
+        "an `abs` or a `max`, and write it as several constraints. Or try other starts or float64."
     ),
     Status.MAX_ITERATIONS: "The iteration limit was reached. Raise `max_iterations`.",
     Status.MAX_EVALUATIONS: "The evaluation limit was reached. Raise `max_evaluations`.",

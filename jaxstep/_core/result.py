@@ -37,6 +37,27 @@ class History(NamedTuple):
     x: Any = None
 
 
+class Starts(NamedTuple):
+    """The distinct successes of a search with `starts=N`. The first is the one that was returned.
+
+    There are `N` rows, from the lowest value up. Those left over hold NaN, and a count of 0.
+
+    Attributes:
+        x: The points, with a leading axis.
+        values: The value at each.
+        counts: The runs that reached each.
+    """
+
+    x: Any
+    values: Array
+    counts: Array
+
+    @property
+    def reached(self) -> Array:
+        """The runs that reached the result."""
+        return self.counts[..., 0]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
@@ -55,6 +76,7 @@ class Result:
         tolerance: The gradient's norm that `gtol` and `rtol` asked for, or `None` with no `gtol`.
         grad_norm: The norm that is held against it: of the projected gradient, under constraints.
         active_bounds: The number of variables that lie on a bound, or `None` with no bounds.
+        starts: After a search with `starts=N`, its `Starts`. The counts above are the best run's.
     """
 
     x: Any
@@ -69,6 +91,7 @@ class Result:
     tolerance: Array | None = dataclasses.field(default=None, kw_only=True)
     grad_norm: Array | None = dataclasses.field(default=None, kw_only=True)
     active_bounds: Array | None = dataclasses.field(default=None, kw_only=True)
+    starts: Starts | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def success(self) -> Array:
@@ -92,7 +115,7 @@ class Result:
             lines.append(f"{n} {status.name}: {self._explain(status)}")
             if _has_evidence(status):
                 first = np.argwhere(statuses == status)[0].tolist()
-                lines[-1] += f" Run {first}: {_pick(self, tuple(first))._evidence()}"
+                lines[-1] += f" Run {first}: {pick_run(self, tuple(first))._evidence()}"
         return "\n".join(lines)
 
     def _explain(self, status: Status) -> str:
@@ -163,7 +186,7 @@ def _what_is_not_finite(result: Result) -> str:
     return "Here the gradient's norm overflows."
 
 
-def _pick(results: Result, index: tuple[Any, ...]) -> Result:
+def pick_run(results: Result, index: tuple[Any, ...]) -> Result:
     def pick(leaf: Any) -> Any:
         return jnp.asarray(leaf)[index] if isinstance(leaf, jax.Array | np.ndarray) else leaf
 
@@ -194,6 +217,16 @@ def _describe_one(result: Result) -> dict[str, str]:
         rows["bounds"] = f"{result.active_bounds} active"
         if result.active_bounds and result.grad_norm is not None:
             rows["bounds"] += f" (the projected gradient's norm is {float(result.grad_norm):.2g})"
+    if result.starts is not None:
+        counts, values = np.asarray(result.starts.counts), np.asarray(result.starts.values)
+        others = [f"{v:.7g} ({n})" for v, n in zip(values[1:], counts[1:], strict=True) if n]
+        rows["starts"] = (
+            f"{counts[0]} of {counts.size} reached this, and {counts.size - counts.sum()} failed"
+        )
+        if others:
+            rows["other values"] = ", ".join(others[:_MOST_PRINTED]) + ", ..." * (
+                len(others) > _MOST_PRINTED
+            )
     return rows | {"iterations": f"{result.iterations} ({result.evaluations} evaluations)"}
 
 
@@ -210,8 +243,8 @@ def _describe_batch(result: Result) -> dict[str, str]:
     return rows
 
 
-def best(results: Result) -> Result:
-    """The result with the lowest finite value in a batch, whether or not it converged.
+def best(results: Result, *, successful: bool = False) -> Result:
+    """The result with the lowest finite value in a batch, by default whether or not it converged.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -222,8 +255,13 @@ def best(results: Result) -> Result:
 
     Args:
         results: From `solve_batch`, or from `solve` under one `vmap` or several.
+        successful: Whether to consider only the successes, if there are any. A run that failed may
+            have a lower value, as at a singularity or where constraints are not met.
     """
     if not isinstance(results, Result) or not jnp.ndim(results.value) or not results.value.size:
         raise ValueError("`results` must be a batch of results, as `solve_batch` returns.")
-    values = jnp.where(jnp.isfinite(results.value), results.value, jnp.inf)
-    return _pick(results, jnp.unravel_index(jnp.argmin(values), values.shape))
+    counts = jnp.isfinite(results.value) & (
+        not successful or results.success | ~results.success.any()
+    )
+    values = jnp.where(counts, results.value, jnp.inf)
+    return pick_run(results, jnp.unravel_index(jnp.argmin(values), values.shape))

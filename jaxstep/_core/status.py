@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
         UNVERIFIED: The linear solve that would show this to be a minimum did not converge.
         BAD_PROJECTION: `project` does not return the nearest point of a set.
         INFEASIBLE: No point near this one meets the constraints.
+        AT_BOUND: An interval or a contour reaches a bound before `f` has risen enough.
+        NOT_A_MINIMUM: A profile met a lower value than the minimum that it was given.
     """
 
     RUNNING = 0
@@ -61,6 +63,8 @@ class Status(enum.IntEnum):
     UNVERIFIED = 16
     BAD_PROJECTION = 17
     INFEASIBLE = 18
+    AT_BOUND = 19
+    NOT_A_MINIMUM = 20
 
     @property
     def message(self) -> str:
@@ -149,5 +153,9 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "The constraints cannot be met near this point, at which they are missed by the least. "
         "Check their signs, since an inequality is to be at least 0, or try another start."
+    ),
+    Status.AT_BOUND: "This end of the interval is a bound.",
+    Status.NOT_A_MINIMUM: (
+        "A lower value was met, so `x` is not the minimum. Solve again from `best`, and repeat this."
     ),
 }

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxstep._core.result import History, Result
 from jaxstep._core.root import Root
-from jaxstep._drivers.flat import ENDED, GOING
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, ravel, safe_norm, select, unravel
+from jaxstep._drivers.flat import ENDED, GOING
 from jaxstep._iteration.task import Limits
 from jaxstep._linalg.sparse import Pattern
 from jaxstep._problem.problem import Problem

@@ -162,7 +162,7 @@ def _constrained(
         refuse(left, _ADVICE, "The options are maxiter, maxfun, disp and verbose.")
         (f, gradient), parts = _objective(fun, jac, x0, args), Constraints(given, x0)
         limits |= {"equalities": parts.equalities, "inequalities": parts.inequalities}
-        result = solve(f, x0, gradient=gradient, **limits)
+        result: Any = solve(f, x0, gradient=gradient, **limits)
         converted = convert(result, not is_jax(x0), **parts.fields(result))
     if any(prints):
         jax.debug.callback(print, converted)

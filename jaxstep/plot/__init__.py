@@ -7,8 +7,19 @@ for each run, all in one colour.
 
 from ._fit import fit
 from ._histories import convergence, step_sizes
+from ._intervals import contour, correlation, profile
 from ._paths import paths
 from ._profile import performance_profile
 from ._search import search
 
-__all__ = ["convergence", "fit", "paths", "performance_profile", "search", "step_sizes"]
+__all__ = [
+    "contour",
+    "convergence",
+    "correlation",
+    "fit",
+    "paths",
+    "performance_profile",
+    "profile",
+    "search",
+    "step_sizes",
+]

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxstep._api.propagate import propagate
 from jaxstep._core.result import Result
 
 from ._drawing import axes
@@ -35,6 +37,15 @@ def _split(ax: "Axes") -> tuple["Axes", "Axes"]:
     return ax, ax.figure.add_subplot(rows[1], sharex=ax)
 
 
+def _band(ax: "Axes", result: Any, model: Any, t: np.ndarray, colour: Any) -> None:
+    try:
+        value, _, error = propagate(model, result.x, result.covariance, args=(jnp.asarray(t),))
+    except jax.errors.JAXTypeError:  # A model that is written with NumPy can still be drawn.
+        return
+    value, error = (np.broadcast_to(each, t.shape) for each in (value, error))
+    ax.fill_between(t, value - error, value + error, color=colour, alpha=0.25, linewidth=0)
+
+
 def fit(
     result: Result,
     t: ArrayLike,
@@ -45,6 +56,8 @@ def fit(
     sigma: ArrayLike | None = None,
 ) -> tuple["Axes", "Axes"]:
     """Draws the data and the fitted curve, and beneath them the data less the curve.
+
+    The curve of a `Fit` has a band of one standard error.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -86,6 +99,9 @@ def fit(
     top.errorbar(t, y, sigma, label="data", **style)
     label = "fit" if result.success else "fit (not converged)"
     (curve,) = top.plot(grid, predicted(grid), label=label, zorder=3)
+    if getattr(result, "covariance", None) is not None:
+        some = grid[np.linspace(0, len(grid) - 1, _CURVE_POINTS).round().astype(int)]
+        _band(top, result, model, some, curve.get_color())
     top.tick_params(labelbottom=False)
     top.legend()
     strip.errorbar(t, y - predicted(t), sigma, **style)

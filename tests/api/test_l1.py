@@ -21,11 +21,17 @@ def bowl(x):
     ("options", "expected"),
     [
         ({"l1": [1, 1, 1, 0, 1, 5]}, [2, -2, 0, -0.5, 0, 0]),
-        ({"l1": 1, "lower": [0, 0, 1, -1, -1, -4], "upper": [1, 1, 2, 1, 0, -3]}, [1, 0, 1, 0, 0, -3]),
-        ({"l1": 1, "frozen": np.arange(6) == 2, "gradient": lambda x: x - CENTRE}, [2, -2, 1, 0, 0, 1]),
+        (
+            {"l1": 1, "lower": [0, 0, 1, -1, -1, -4], "upper": [1, 1, 2, 1, 0, -3]},
+            [1, 0, 1, 0, 0, -3],
+        ),
+        (
+            {"l1": 1, "frozen": np.arange(6) == 2, "gradient": lambda x: x - CENTRE},
+            [2, -2, 1, 0, 0, 1],
+        ),
         ({"l1": 1, "equalities": lambda x: x[:2] @ np.array([1, -1]) - 1}, [0.5, -0.5, 0, 0, 0, 1]),
     ],
-)  # fmt: skip
+)
 def test_it_is_soft_thresholding_with_exact_zeros(options, expected):
     result = solve(bowl, jnp.ones(6), **options)
     assert result.success

@@ -1,7 +1,6 @@
 """Calls with seeded random arguments go through both libraries, with JAX left at float32."""
 
 import pickle
-
 import warnings
 
 import jax

@@ -41,26 +41,56 @@ def test_hock_and_schittkowskis_problem_71(compiler):
     assert y.inequalities["product"] > 0 and not y.inequalities["loose"].any()
     assert "equalities, inequalities['product']\n" in repr(result)
     points = result.history.x["x"][: result.iterations + 1]
-    assert 1 <= points.min() and points.max() <= 5 and np.array_equal(points[-1], x)
+    assert points.min() >= 1 and points.max() <= 5 and np.array_equal(points[-1], x)
 
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("f", "x0", "options", "solutions"),
     [
-        (jnp.prod, [0, 0], {"equalities": lambda x: x.sum() - 5, "lower": 0, "upper": [100, 5]}, [[0, 5], [5, 0]]),
+        (
+            jnp.prod,
+            [0, 0],
+            {"equalities": lambda x: x.sum() - 5, "lower": 0, "upper": [100, 5]},
+            [[0, 5], [5, 0]],
+        ),
         (jnp.prod, [1, 1], {"equalities": lambda x: x.sum() - 2, "lower": 0}, [[0, 2], [2, 0]]),
-        (lambda x: x @ x, [0, 0], {"equalities": lambda x: 1 + x[0] ** 2 / 9 - x[1] ** 2 / 16}, [[0, 4], [0, -4]]),
+        (
+            lambda x: x @ x,
+            [0, 0],
+            {"equalities": lambda x: 1 + x[0] ** 2 / 9 - x[1] ** 2 / 16},
+            [[0, 4], [0, -4]],
+        ),
         (jnp.sum, [1, 1], {"equalities": lambda x: x @ x - 2}, [[-1, -1]]),
-        (jnp.sum, [3, 0], {"equalities": lambda x: [x @ x - 2, x @ x - 2, 3 * x @ x - 6]}, [[-1, -1]]),
+        (
+            jnp.sum,
+            [3, 0],
+            {"equalities": lambda x: [x @ x - 2, x @ x - 2, 3 * x @ x - 6]},
+            [[-1, -1]],
+        ),
         (jnp.sum, [3, 0], {"inequalities": lambda x: [2 - x @ x, 2 - x @ x, x + 1]}, [[-1, -1]]),
-        (jnp.sum, [5, 9], {"equalities": lambda x: [x.sum() - 3, jnp.diff(x) - 1, x.prod() - 2]}, [[1, 2]]),
-        (lambda x: 0.0, [5, 9], {"equalities": lambda x: x**2 - 4, "inequalities": lambda x: x}, [[2, 2]]),
+        (
+            jnp.sum,
+            [5, 9],
+            {"equalities": lambda x: [x.sum() - 3, jnp.diff(x) - 1, x.prod() - 2]},
+            [[1, 2]],
+        ),
+        (
+            lambda x: 0.0,
+            [5, 9],
+            {"equalities": lambda x: x**2 - 4, "inequalities": lambda x: x},
+            [[2, 2]],
+        ),
         (lambda x: x @ x, [1, 2], {"inequalities": lambda x: x, "upper": 9}, [[0, 0]]),
         (lambda x: (x - 1) @ (x - 1) + 1e4, [0, 5], {"inequalities": lambda x: 9 - x}, [[1, 1]]),
         (jnp.sum, [1], {"inequalities": lambda x: -(x**2)}, [[0]]),
         (lambda x: -x[0], [1, 1], {"equalities": lambda x: jnp.exp(x) - 1}, [[0, 0]]),
-        (lambda x: jnp.sqrt(x[0]) + x[1] ** 2, [0.01, 1], {"inequalities": lambda x: x[1] - 1, "lower": 0}, [[0, 1]]),
+        (
+            lambda x: jnp.sqrt(x[0]) + x[1] ** 2,
+            [0.01, 1],
+            {"inequalities": lambda x: x[1] - 1, "lower": 0},
+            [[0, 1]],
+        ),
         (
             lambda x: x @ (jnp.log(x) + np.arange(10)),
             [0.1] * 10,
@@ -74,7 +104,7 @@ def test_hock_and_schittkowskis_problem_71(compiler):
             [[0.786415, 0.617698]],
         ),
     ],
-)  # fmt: skip
+)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_saddles_and_redundant_or_degenerate_constraints(f, x0, options, solutions, dtype):
     with jax.enable_x64(dtype == "float64"):
@@ -89,19 +119,42 @@ def test_saddles_and_redundant_or_degenerate_constraints(f, x0, options, solutio
     [
         (
             lambda x: x @ x,
-            {"equalities": lambda x: x.sum() - 1, "inequalities": lambda x: [x - np.array([2, 0]), 9 - x[0]]},
+            {
+                "equalities": lambda x: x.sum() - 1,
+                "inequalities": lambda x: [x - np.array([2, 0]), 9 - x[0]],
+            },
             Status.INFEASIBLE,
             "conflict: equalities, inequalities[0][0], inequalities[0][1]. ",
         ),
-        (jnp.sum, {"equalities": lambda x: x.sum() - 1, "lower": [2, 0]}, Status.INFEASIBLE, "bounds. After"),
+        (
+            jnp.sum,
+            {"equalities": lambda x: x.sum() - 1, "lower": [2, 0]},
+            Status.INFEASIBLE,
+            "bounds. After",
+        ),
         (jnp.sum, {"equalities": lambda x: x @ x + 1}, Status.INFEASIBLE, "the violation 1."),
         (lambda x: -x[0], {"inequalities": lambda x: x}, Status.UNBOUNDED, "unbounded"),
-        (jnp.sum, {"inequalities": lambda x: jnp.log(x - 5)}, Status.NON_FINITE_START, "inequalities[0]"),
-        (jnp.sum, {"inequalities": lambda x: 9 - x @ x, "max_iterations": 2}, Status.MAX_ITERATIONS, "2 it"),
+        (
+            jnp.sum,
+            {"inequalities": lambda x: jnp.log(x - 5)},
+            Status.NON_FINITE_START,
+            "inequalities[0]",
+        ),
+        (
+            jnp.sum,
+            {"inequalities": lambda x: 9 - x @ x, "max_iterations": 2},
+            Status.MAX_ITERATIONS,
+            "2 it",
+        ),
         (jnp.sum, {"inequalities": lambda x: 9 - x @ x, "gtol": 1e-3}, Status.CONVERGED, "gtol"),
-        (lambda x: (x[0] - 1e-3) ** 4 + x[1], {"inequalities": lambda x: x[1], "gtol": 1e-37}, Status.PRECISION_LIMIT, "gtol"),
+        (
+            lambda x: (x[0] - 1e-3) ** 4 + x[1],
+            {"inequalities": lambda x: x[1], "gtol": 1e-37},
+            Status.PRECISION_LIMIT,
+            "gtol",
+        ),
     ],
-)  # fmt: skip
+)
 def test_a_run_says_how_it_ended(f, options, status, words):
     result = solve(f, jnp.zeros(2), **options)
     assert Status(int(result.status)) == status and words in result.message
