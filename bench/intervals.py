@@ -1,12 +1,12 @@
 """Toys of a binned likelihood with profile intervals, against iminuit's MIGRAD and MINOS.
 
 iminuit has `f` and its gradient compiled, and is timed on a sample. Both are in float64.
+For its ends alone its tolerance is tightened, since by default they are good to only about 1%.
 """
 
 import argparse
 import subprocess
 import sys
-import time
 from typing import Any
 
 import jax
@@ -45,39 +45,37 @@ def _ours(counts: Any, with_errors: bool = False) -> Any:
 _COMPILED = jax.jit(_f), jax.jit(jax.grad(_f))
 
 
-def _theirs(counts: Any) -> np.ndarray:
+def _theirs(counts: Any, tol: float = 0.1) -> np.ndarray:
     from iminuit import Minuit
 
     (f, grad), counts = _COMPILED, jnp.asarray(counts)
     minuit = Minuit(lambda p: float(f(p, counts)), _TRUTH, grad=lambda p: np.array(grad(p, counts)))
     minuit.errordef, minuit.limits = Minuit.LIKELIHOOD, [(low, None) for low in _LOWER]
+    minuit.tol = tol
     errors = minuit.migrad().hesse().minos().merrors.values()
     return np.array([[each.lower, each.upper] for each in errors]).T
 
 
 def _first(library: str) -> float:
-    """In a new process, from the first call. Its library has been imported by then."""
+    """A whole new process, with its imports."""
     command = [sys.executable, "-m", "bench", "intervals", "--first", library]
-    return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+    return least_seconds(lambda: subprocess.run(command, check=True).returncode, turns=2)[0]
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser("python -m bench intervals", description=__doc__)
-    parser.add_argument("--first", choices=["jaxstep", "iminuit"], help="time one first answer")
+    parser.add_argument("--first", choices=["jaxstep", "iminuit"], help="give one answer, and end")
     library, count, sample = parser.parse_args(argv).first, 2000, 50
     jax.config.update("jax_enable_x64", True)
     toys = _toys(count)
     if library:
-        __import__(library)
-        began = time.perf_counter()
         np.array(_ours(toys[0], True) if library == "jaxstep" else _theirs(toys[0]))
-        print(time.perf_counter() - began)
         return
     print_machine()
     batch = jax.jit(jax.vmap(_ours))
     ours, theirs = least_seconds(lambda: batch(toys), lambda: list(map(_theirs, toys[:sample])))
-    ends, expected = np.array(batch(toys)), np.array(list(map(_theirs, toys[:sample])))
-    firsts = [min(_first(name) for _ in range(2)) for name in ("jaxstep", "iminuit")]
+    ends, expected = np.array(batch(toys)), np.array([_theirs(toy, 1e-3) for toy in toys[:sample]])
+    firsts = _first("jaxstep"), _first("iminuit")
     rows = [
         [f"{count:,} toys, warm", ours, theirs * count / sample, theirs * count / sample / ours],
         ["one, in a new process", *firsts, firsts[1] / firsts[0]],

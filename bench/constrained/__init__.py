@@ -2,7 +2,6 @@
 
 import argparse
 import collections
-import dataclasses
 from typing import Any
 
 import jax

@@ -3,8 +3,6 @@
 import argparse
 import collections
 import functools
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax

@@ -153,6 +153,9 @@ def _convexified(
         last.shift > flat, _SHIFT_DOWN * last.shift, jnp.fmin(_FIRST_SHIFT, last.error)
     )
 
+    # Among many variables some are near 0, and must not hold back the rest.
+    longest = max(_LONGEST, count)
+
     def attempt(carry: Any) -> Any:
         tries, shift, *_ = carry
         shift = jnp.where(tries == 1, jnp.maximum(second, _SHIFT_UP * flat), _SHIFT_UP * shift)
@@ -162,7 +165,7 @@ def _convexified(
         diagonal = jnp.concatenate([jnp.where(point.held, 1, primal), -dual])
         found, is_convex = program.solve(at.matrix, scales, diagonal, targets)
         # No damping shortens the part of the step that meets the equalities.
-        is_long = (largest((found[0] - found[2])[:count] / sizes) > _LONGEST) & (
+        is_long = (largest((found[0] - found[2])[:count] / sizes) > longest) & (
             shift < _MOST_DAMPING
         )
         # A shift of 1 outweighs the Hessian, so only a matrix that is not finite needs more.

@@ -335,7 +335,8 @@ def step(program: Program, x0: Array, state: State) -> State:
     )
     recentres = ((at.kind == MEASURED) | found.is_jammed | found.is_restored) & ~is_polishing
     following = select(recentres, _recentred(program, at, violation, found.is_jammed), following)
-    is_nearly_feasible = violation <= optimality.SHORT * largest(current.x / at.units.x)
+    half_digits = levels.constraints / program.eps**0.5
+    is_nearly_feasible = jnp.all(program.violations(at.site.known.numbers[1:]) <= half_digits)
     failures = [
         (is_start & (at.kind == FIRST) & ~accepted, Status.NON_FINITE_START),
         (found.is_infeasible, Status.INFEASIBLE),

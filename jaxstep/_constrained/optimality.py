@@ -11,7 +11,8 @@ from jaxstep._termination.margins import negligible_share
 from .barrier import Iterate, Step, forces_at, sizes_at
 from .program import Estimate, Expansion, Program, Units
 
-_ROUNDINGS = 4
+# The roundings in a value, and in a slope of the Lagrangian, whose multipliers come from a solve.
+_ROUNDINGS, _SLOPE_ROUNDINGS = 4, 64
 # Over a move of this share of the variables, the trapezoidal rule is exact but for noise.
 SHORT = 1e-3
 # A departure from that rule is noise if it is this many times the change in the slope.
@@ -87,7 +88,13 @@ def is_balanced(
         at.slope > 0, jnp.where(has_lower, below, jnp.inf), jnp.where(has_upper, above, jnp.inf)
     )
     slopes = jnp.where(point.held | (at.grad == 0), 0, jnp.abs(at.slope))
-    return jnp.all((slopes <= _BALANCED * terms) | (slopes * room <= levels.value))
+    # Multipliers that diverge make any slope small beside its terms, so `f`'s own is a limit too.
+    rounding = (
+        _SLOPE_ROUNDINGS * program.eps * at.matrix.row_sizes(program, jnp.abs(point.x) / units.x)
+    )
+    own = _MARGIN * largest(jnp.where(point.held, 0, at.grad * sizes)) / sizes
+    most = jnp.minimum(_BALANCED * terms, own + rounding[: sizes.size])
+    return jnp.all((slopes <= most) | (slopes * room <= levels.value))
 
 
 def is_constant(at: Expansion, restores: Array) -> Array:

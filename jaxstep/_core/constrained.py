@@ -83,7 +83,7 @@ def _names(chosen: PerConstraint) -> str:
     names = []
     for path, leaf in jax.tree.leaves_with_path(chosen):
         name, leaf = jax.tree_util.keystr(path)[1:], np.asarray(leaf)
-        if leaf.size > _MOST_NAMED and leaf.all():
+        if leaf.size > 2 and leaf.all():
             names.append(f"all of {name}")
         else:
             names += [f"{name}{index or ''}" for index in np.argwhere(leaf).tolist()]

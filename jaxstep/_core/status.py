@@ -156,6 +156,6 @@ _MESSAGES = {
     ),
     Status.AT_BOUND: "This end of the interval is a bound.",
     Status.NOT_A_MINIMUM: (
-        "A lower value was met, so `x` is not the minimum. Solve again from `best`, and repeat this."
+        "A lower value was met, so `x` is not the minimum. Solve again from `best`."
     ),
 }
