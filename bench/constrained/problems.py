@@ -108,7 +108,7 @@ def in_float32(problem: Problem) -> Problem:
 def errors(
     problem: Problem, x: Any, nearness: float, relative: bool = False
 ) -> tuple[float, float]:
-    """The violation, and the lesser of the value's excess and the relative stationarity.
+    """The violation, and the lesser of the gap to the best value and the relative stationarity.
 
     The multipliers are fitted afresh, to the constraints that are within `nearness` of 0. If it is
     `relative`, each constraint is divided by the larger of 1 and its terms, `|J| |x|`.
@@ -126,7 +126,7 @@ def errors(
         c = c / np.fmax(1, np.abs(jacobian) @ np.abs(x))
     is_equality = np.arange(c.size) < jax.eval_shape(problem.equalities, x).size
     violation = np.max(np.where(is_equality, np.abs(c), -c), initial=0)
-    excess = (value - problem.best) / max(1, abs(problem.best))
+    excess = abs(value - problem.best) / max(1, abs(problem.best))
     if not np.isfinite(slopes).all():
         return violation, excess
     normals = np.r_[jacobian[is_equality | (c <= nearness)], -jacobian[is_equality], [0 * grad]]

@@ -117,7 +117,7 @@ def levelling(x, first, second, y, anchor=1.0):
     return jnp.append(x[second] - x[first], anchor * x[0]) - y
 
 
-@pytest.mark.sweep
+@slow
 @pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-6), ("float32", 3e-2)])
 def test_a_large_fit_is_exact_and_has_errors_for_each_set_of_indices(dtype, error):
     for seed in range(2):
