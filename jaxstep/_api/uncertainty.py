@@ -78,13 +78,9 @@ def with_held_rows(start: Start, covariance: Array, most_entries: int) -> Array 
     """Adds zeros for the leaves that are wholly frozen, unless that makes it too large."""
     if not any(map(is_variable, start.held)):
         return covariance
-    supplies = iter(start.variables), iter(start.held)
-    leaves = [next(supplies[held]) for held in start.is_held]
-    sizes = [np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) * is_variable(leaf) for leaf in leaves]
-    if sum(sizes) ** 2 > most_entries:
+    if (rows := start.places()).size ** 2 > most_entries:
         return None
-    held = np.repeat(start.is_held, sizes)
-    rows = np.where(held, len(covariance), np.cumsum(~held) - 1)
+    # A place of -1 picks the padding.
     return jnp.pad(covariance, (0, 1))[np.ix_(rows, rows)]
 
 

@@ -63,6 +63,14 @@ class Start(NamedTuple):
         zeros = [jnp.zeros_like(leaf) if is_variable(leaf) else None for leaf in self.held]
         return self.fill(without_frozen(self.masks, leaves), zeros, keep=False)
 
+    def places(self) -> np.ndarray:
+        """For each floating number, its place among the variables', or -1 in a frozen leaf."""
+        supplies = iter(self.variables), iter(self.held)
+        leaves = [next(supplies[held]) for held in self.is_held]
+        sizes = [np.size(x) * (1 + jnp.iscomplexobj(x)) * is_variable(x) for x in leaves]
+        held = np.repeat(self.is_held, sizes)
+        return np.where(held, -1, np.cumsum(~held) - 1)
+
     def of_variables(self, entries: Sequence[Any]) -> list[Any]:
         """From an entry for each leaf of the caller's pytree, those for the variables."""
         gaps = (e for e, kept in zip(entries, self.skeleton.kept, strict=True) if kept is None)

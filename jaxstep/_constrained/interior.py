@@ -21,7 +21,7 @@ from . import units as scaling
 from .barrier import Iterate, Move, Step
 from .optimality import Levels
 from .program import Estimate, Program, Units
-from .search import Site
+from .search import Expanded
 
 # The first barrier, the first distance from a bound, and the funnel's least first width.
 _FIRST_BARRIER, _PUSH, _FIRST_FUNNEL = 0.1, 0.1, 3
@@ -29,10 +29,12 @@ _FIRST_BARRIER, _PUSH, _FIRST_FUNNEL = 0.1, 0.1, 3
 _CUT, _SHORTEST = 0.5, 1e-4
 # Feasibility is restored once the violation has fallen to this share.
 _RESTORED = 0.1
+# It is due when the patience runs out at a violation above this share of the funnel.
+_PRESSED = 0.9
 # The first barrier in doing so, as a share of the squared violation.
 _RESTORING_BARRIER = 0.01
 # A fresh start moves each variable by about this share of its size. There are at most so many.
-_KICK, _MOST_KICKS = 0.3, 5
+_PERTURBATION, _MOST_RESTARTS = 0.3, 5
 # The evaluations that may pass without halving the error, with one more for each variable up to a
 # limit. Each fresh start doubles them.
 _PATIENCE, _MOST_PATIENCE = 20, 200
@@ -60,7 +62,7 @@ class State(NamedTuple):
 
     Attributes:
         trial: The next point to expand. If its `kind` is `SEARCHED`, it is `share` of the `step`.
-        site: The last that was accepted.
+        base: The last that was accepted.
         funnel: The most violation that a point may have.
         restores: Whether the run seeks only a violation well below the funnel.
         idle: The evaluations that have not halved the least error and violation, `record`.
@@ -73,14 +75,14 @@ class State(NamedTuple):
     trial: Iterate
     kind: Array
     share: Array
-    site: Site
+    base: Expanded
     step: Step
     noise: Array
     funnel: Array
     restores: Array
     record: Array
     idle: Array
-    kicks: Array
+    restarts: Array
     polishing: Array
     current: Estimate
     best: Estimate
@@ -105,23 +107,15 @@ def begin(program: Program, x0: Array) -> State:
     known = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), types)
     zero, count, y = jnp.zeros((), x.dtype), jnp.int32(0), known.numbers[1:]
     estimate = Estimate(x, zero, known.grad, known.output, y, y != 0, zero, zero + jnp.inf)
+    no_move = Move(known.grad, point.duals, point.duals)
     return State(
         tally=Tally(count + GOING, count, count - 1, count, zero),
         units=units,
         first_units=units,
         trial=point,
         kind=count + MEASURED,
-        site=Site(point, known),
-        step=Step(
-            Move(known.grad, point.duals, point.duals),
-            zero + 1,
-            zero,
-            zero,
-            zero,
-            zero,
-            zero,
-            point.gaps == 0,
-        ),
+        base=Expanded(point, known),
+        step=Step(no_move, zero + 1, zero, zero, zero, zero, zero, point.gaps == 0),
         noise=known.numbers,
         restores=jnp.array(False),
         current=estimate,
@@ -130,21 +124,21 @@ def begin(program: Program, x0: Array) -> State:
         funnel=zero,
         record=zero,
         idle=count,
-        kicks=count,
+        restarts=count,
         polishing=count,
     )
 
 
 def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
     """Expands the trial and judges it. Also what rounding explains, and whether it was accepted."""
-    trial, old = at.trial, at.site
+    trial, old = at.trial, at.base
     weights = jnp.concatenate(
         [(~at.restores).astype(trial.x.dtype)[None], -trial.split(trial.duals)[0]]
     )
     known = program.expand(trial.x, at.units, weights, trial.held)
     parts = known.numbers, jnp.where(trial.held, 0, known.slope), *known.matrix, trial.x
     is_finite = jnp.isfinite(sum(map(largest, parts)))
-    new = Site(barrier.adjusted(program, trial, known), known)
+    new = Expanded(barrier.adjusted(program, trial, known), known)
 
     move = (trial.x - old.point.x) / at.units.x
     noise = optimality.measure_noise(
@@ -152,22 +146,22 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
     )
     noise = jnp.where(at.kind > FIRST, noise, 0)
     both = [
-        optimality.levels_at(program, *site, at.units, noise, at.restores) for site in (old, new)
+        optimality.levels_at(program, *each, at.units, noise, at.restores) for each in (old, new)
     ]
     passes, funnel = search.judge(
         program, (old, new), at.step, at.share, both, at.funnel, at.restores
     )
     accepted = is_finite & (at.kind != MEASURED) & (passes | (at.kind != SEARCHED))
-    site, levels = select(accepted | (at.kind <= FIRST), (new, both[1]), (old, both[0]))
+    base, levels = select(accepted | (at.kind <= FIRST), (new, both[1]), (old, both[0]))
     funnel = jnp.where(accepted & (at.kind == SEARCHED), funnel, at.funnel)
-    widest = jnp.maximum(_FIRST_FUNNEL, 2 * site.violation(program, levels))
+    widest = jnp.maximum(_FIRST_FUNNEL, 2 * base.violation(program, levels))
 
     step = control.cond(
         accepted,
-        lambda: barrier.newton(program, site.point, site.known, at.units, at.restores, at.step),
+        lambda: barrier.newton(program, base.point, base.known, at.units, at.restores, at.step),
         lambda: at.step,
     )
-    error = step.error + jnp.where(at.restores, 0, site.violation(program, levels))
+    error = step.error + jnp.where(at.restores, 0, base.violation(program, levels))
     progresses = accepted & ((at.kind != SEARCHED) | (error < at.record / 2))
     moves = (
         (at.tally.iterations < 0)
@@ -181,7 +175,7 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
     )
     at = at._replace(
         tally=tally,
-        site=site,
+        base=base,
         step=step,
         noise=noise,
         funnel=jnp.where(at.kind == FIRST, widest, funnel),
@@ -194,7 +188,7 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
 
 def _onward(program: Program, at: State, lands: Array) -> State:
     """Along the step. If it `lands`, each active variable is put on its bound, and held."""
-    trial = barrier.advance(program, at.site.point, at.units, at.step, at.share)
+    trial = barrier.advance(program, at.base.point, at.units, at.step, at.share)
     _, on_lower, on_upper = trial.split(lands & at.step.is_active & trial.signed(program))
     x = jnp.where(on_lower, program.lower, jnp.where(on_upper, program.upper, trial.x))
     held = trial._replace(x=x, held=trial.held | on_lower | on_upper)
@@ -207,7 +201,7 @@ def _onward(program: Program, at: State, lands: Array) -> State:
 
 def _recentred(program: Program, at: State, violation: Array, restores: Array) -> State:
     """From the same point with new duals: once it is measured, and into or out of restoration."""
-    (point, known), is_measured = at.site, at.kind == MEASURED
+    (point, known), is_measured = at.base, at.kind == MEASURED
     units = control.cond(
         is_measured, lambda: scaling.measure(program, point.x, at.units, known), lambda: at.units
     )
@@ -217,7 +211,7 @@ def _recentred(program: Program, at: State, violation: Array, restores: Array) -
     mu = jnp.where(restores, _RESTORING_BARRIER * violation**2, _FIRST_BARRIER)
     return at._replace(
         units=units,
-        first_units=select(at.kicks == 0, units, at.first_units),
+        first_units=select(at.restarts == 0, units, at.first_units),
         trial=barrier.centred(program, x, units, constraints, mu, restores),
         kind=jnp.where(is_measured, FIRST, FORCED),
         step=at.step._replace(mu=mu),
@@ -227,13 +221,13 @@ def _recentred(program: Program, at: State, violation: Array, restores: Array) -
 
 
 def _afresh(program: Program, at: State) -> State:
-    point = at.site.point
+    point = at.base.point
     sizes = at.units.x * barrier.sizes_at(point, at.units)
-    x = point.x + _KICK * sizes * scattered(Vector((point.x,)), at.kicks).blocks[0]
+    x = point.x + _PERTURBATION * sizes * scattered(Vector((point.x,)), at.restarts).blocks[0]
     trial, units = _unmeasured(program, _interior(program, x, sizes))
     no = jnp.array(False)
     return at._replace(
-        trial=trial, units=units, kind=jnp.int32(MEASURED), restores=no, kicks=at.kicks + 1
+        trial=trial, units=units, kind=jnp.int32(MEASURED), restores=no, restarts=at.restarts + 1
     )
 
 
@@ -278,12 +272,13 @@ class _Findings(NamedTuple):
 
 
 def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: Array) -> _Findings:
-    (point, known), step, eps, restores = at.site, at.step, program.eps, at.restores
-    violation, is_feasible = at.site.violation(program, levels), at.current.excess == 0
+    (point, known), step, eps, restores = at.base, at.step, program.eps, at.restores
+    violation, is_feasible = at.base.violation(program, levels), at.current.excess == 0
+    is_violated = violation > eps**0.5
     is_last = (step.length <= min(_LAST_STEP, eps**0.5)) | (at.idle >= _MOST_IDLE)
     is_stationary = (step.error <= levels.value) & (is_last | (at.polishing > 0))
     is_stationary |= optimality.is_constant(known, restores) & (step.error < eps)
-    is_stationary &= accepted & (restores | (violation <= eps**0.5))
+    is_stationary &= accepted & (restores | ~is_violated)
     is_convex = step.shift <= optimality.flat_shift(program)
     is_balanced = optimality.is_balanced(program, point, known, at.units, levels)
     # A shift that is still falling may be only a relic.
@@ -296,19 +291,18 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
         largest(known.matrix.row_sizes(program, jnp.ones_like(point.x))[: point.x.size]) == 0
     )
     is_stuck = (at.share < _SHORTEST * step.share) | (~accepted & (at.kind != SEARCHED))
-    patience = min(_PATIENCE + point.x.size, _MOST_PATIENCE) * 2**at.kicks
-    is_idle = at.idle > jnp.where(is_stationary & is_convex, _MOST_POLISHING, patience)
+    patience = min(_PATIENCE + point.x.size, _MOST_PATIENCE)
+    is_pressed = (at.idle > patience) & (violation > _PRESSED * at.funnel)
+    most = jnp.where(is_stationary & is_convex, _MOST_POLISHING, patience * 2**at.restarts)
+    is_idle, is_blocked = at.idle > most, is_stuck | is_pressed | (at.share < _SHORTEST)
     is_far = largest(point.x / at.first_units.x) > _FAR
     is_far |= at.current.value * at.first_units.factors[0] < -_FAR / eps**0.5
     is_begun = at.kind != MEASURED
     return _Findings(
         is_minimum=is_stationary & is_convex & is_balanced & is_feasible & ~restores,
-        is_infeasible=is_least & (at.best.excess > 0) & (is_linear | (at.kicks > 0)),
+        is_infeasible=is_least & (at.best.excess > 0) & (is_linear | (at.restarts > 0)),
         is_restored=is_restored,
-        is_jammed=is_begun
-        & ~restores
-        & (violation > eps**0.5)
-        & (is_stuck | (at.share < _SHORTEST)),
+        is_jammed=is_begun & ~restores & is_violated & is_blocked,
         is_lost=is_begun & (is_stuck | is_saddle | is_least | is_idle),
         is_far=is_far & (at.kind == SEARCHED),
     )
@@ -316,8 +310,8 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
 
 def step(program: Program, x0: Array, state: State) -> State:
     at, levels, accepted = _take_in(program, state)
-    current = optimality.estimate(program, *at.site, at.units, at.step, levels, at.restores)
-    at, violation = at._replace(current=current), at.site.violation(program, levels)
+    current = optimality.estimate(program, *at.base, at.units, at.step, levels, at.restores)
+    at, violation = at._replace(current=current), at.base.violation(program, levels)
     found = _examine(program, at, state.step, levels, accepted)
 
     is_start, is_polishing = at.tally.evaluations <= 2, at.polishing > 0
@@ -329,18 +323,18 @@ def step(program: Program, x0: Array, state: State) -> State:
     is_polishing |= found.is_minimum
     at = at._replace(best=best, polishing=at.polishing + is_polishing.astype(jnp.int32))
 
-    lands = found.is_minimum & ~optimality.is_constant(at.site.known, at.restores)
+    lands = found.is_minimum & ~optimality.is_constant(at.base.known, at.restores)
     following = select(
         found.is_lost & ~is_polishing, _afresh(program, at), _onward(program, at, lands)
     )
     recentres = ((at.kind == MEASURED) | found.is_jammed | found.is_restored) & ~is_polishing
     following = select(recentres, _recentred(program, at, violation, found.is_jammed), following)
     half_digits = levels.constraints / program.eps**0.5
-    is_nearly_feasible = jnp.all(program.violations(at.site.known.numbers[1:]) <= half_digits)
+    is_nearly_feasible = jnp.all(program.violations(at.base.known.numbers[1:]) <= half_digits)
     failures = [
         (is_start & (at.kind == FIRST) & ~accepted, Status.NON_FINITE_START),
         (found.is_infeasible, Status.INFEASIBLE),
         (found.is_far & is_nearly_feasible, Status.UNBOUNDED),
-        (found.is_far | (following.kicks > _MOST_KICKS), Status.STALLED),
+        (found.is_far | (following.restarts > _MOST_RESTARTS), Status.STALLED),
     ]
     return cast_like(following._replace(tally=_status(program, at, is_found, failures)), state)

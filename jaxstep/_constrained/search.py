@@ -23,7 +23,7 @@ _SWITCH, _NEAR = 100, 0.5
 _INSIDE = 0.99
 
 
-class Site(NamedTuple):
+class Expanded(NamedTuple):
     """An iterate, and the program there."""
 
     point: Iterate
@@ -37,15 +37,15 @@ class Site(NamedTuple):
 
 def judge(
     program: Program,
-    sites: tuple[Site, Site],
+    ends: tuple[Expanded, Expanded],
     step: Step,
     share: Array,
     levels: list[Levels],
     funnel: Array,
     restores: Array,
 ) -> tuple[Array, Array]:
-    """Whether the second site, `share` of the step from the first, passes, and the new funnel."""
-    ((point, old), (trial, new)), move = sites, step.move
+    """Whether the second end, `share` of the step from the first, passes, and the new funnel."""
+    ((point, old), (trial, new)), move = ends, step.move
     before, after = point.residuals(program, old), trial.residuals(program, new)
     ds, dy = point.split(move.gaps)[0], point.split(move.duals)[0]
     onward = old.matrix.times(program, move.x)[move.x.size :] - ds
@@ -61,7 +61,7 @@ def judge(
     change -= step.mu * jnp.sum(jnp.log(trial.gaps / point.gaps))
     falls = change <= _SUFFICIENT * slope + levels[0].value
 
-    was, now = (site.violation(program, own) for site, own in zip(sites, levels, strict=True))
+    was, now = (end.violation(program, own) for end, own in zip(ends, levels, strict=True))
     is_for_value = ((-slope >= _SWITCH * was**2) & (was <= _NEAR * funnel)) | (was == 0)
     passes = jnp.where(is_for_value, falls & (now <= funnel), now <= _INSIDE * funnel)
     narrows = passes & ~is_for_value & ~restores

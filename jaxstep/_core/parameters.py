@@ -37,7 +37,12 @@ def names_of(x: Any) -> list[str]:
 
 
 def indices_of(x: Any, parameter: Any) -> list[int]:
-    """Of a flat index, or of all the numbers under a path such as `"peak.width"` or `("w", 2)`."""
+    """Of a flat index, or of all the numbers under a path such as `"peak.width"` or `("w", 2)`.
+
+    A list names several, and so does a tuple that is no path.
+    """
+    if isinstance(parameter, list):
+        return [k for each in parameter for k in indices_of(x, each)]
     names = names_of(x)
     if isinstance(parameter, int | np.integer):
         found = [int(parameter) % len(names)] * bool(-len(names) <= parameter < len(names))
@@ -47,6 +52,8 @@ def indices_of(x: Any, parameter: Any) -> list[int]:
         is_printed &= any(name.startswith(str(parameter)) for name in names)
         wanted = ["x"] * (not is_printed) + _tokens(parameter)
         found = [k for k, name in enumerate(names) if _tokens(name)[: len(wanted)] == wanted]
+    if not found and isinstance(parameter, tuple):
+        return indices_of(x, list(parameter))
     if not found:
         shown = ", ".join(names[:_MOST_ROWS]) + ", ..." * (len(names) > _MOST_ROWS)
         raise ValueError(f"{parameter!r} names none of the {len(names)} parameters: {shown}.")

@@ -21,6 +21,8 @@ def test_a_poisson_mean_and_its_curve():
     np.testing.assert_allclose([found.lower, found.upper], [1.5840, 5.0803], rtol=2e-4)
     (r,), (heights,) = found.curves
     np.testing.assert_allclose(heights, r - 3 - 3 * np.log(r / 3), atol=1e-5)
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda c: profile(lambda x: c * x**2, 0.0).upper)(1.0)
     assert found.success and r[0] < found.lower and "3 -1.42 +2.08" in repr(found)
 
 
@@ -159,7 +161,7 @@ def test_a_linear_fit_has_students_intervals_and_fishers_ellipse():
 
     frozen = {"line": False, "bow": True}
     fit = least_squares(residuals, {"line": np.zeros(2), "bow": 0.0}, frozen=frozen)
-    found = profile(residuals, fit, level=0.95, frozen=frozen, parameters=["bow", ("line", 1)])
+    found = profile(residuals, fit, level=0.95, frozen=frozen, parameters=("bow", ("line", 1)))
     half = stats.t.ppf(0.975, 8) * fit.standard_errors["line"][1]
     np.testing.assert_allclose(found.upper["line"], [np.nan, fit.x["line"][1] + half], rtol=1e-4)
     assert found.lower["bow"] == found.upper["bow"] == 0
