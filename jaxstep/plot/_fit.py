@@ -88,7 +88,7 @@ def fit(
             f"`t` and `y` must be real vectors of one length, but their shapes are {np.shape(t)} "
             f"and {np.shape(y)}."
         )
-    t, y = np.asarray(t, float), np.asarray(y, float)
+    t, y = np.array(t, float), np.array(y, float)
 
     def predicted(at: np.ndarray) -> np.ndarray:
         return np.broadcast_to(model(result.x, jnp.asarray(at)), at.shape)

@@ -13,7 +13,7 @@ import jaxstep
 from jaxstep import Status, contour, least_squares, profile, propagate, solve, uncertainty
 
 slow = pytest.mark.slow
-T = np.arange(10.0)
+T = np.arange(10, dtype="float32")
 
 
 def test_a_poisson_mean_and_its_curve():
