@@ -20,6 +20,8 @@ from .program import Expansion, Program, Units
 FLAT_ROUNDINGS = 8
 # The factor on a shift that is too small, and on the last one to give the next first try.
 _SHIFT_UP, _SHIFT_DOWN = 5, 0.1
+# The rows follow a shift up to this, which holds back the multipliers of degenerate constraints.
+_MOST_DUAL_SHIFT = 1e-10
 # The first shift that is tried when there is no last one.
 _FIRST_SHIFT = 1e-3
 # A step that moves a variable by more than this many of its size is damped, up to that shift.
@@ -156,12 +158,14 @@ def _convexified(
     # Among many variables some are near 0, and must not hold back the rest.
     longest = max(_LONGEST, count)
 
+    most_dual = max(_SHIFT_UP * flat, _MOST_DUAL_SHIFT)
+
     def attempt(carry: Any) -> Any:
         tries, shift, *_ = carry
         shift = jnp.where(tries == 1, jnp.maximum(second, _SHIFT_UP * flat), _SHIFT_UP * shift)
         shift = jnp.where(tries == 0, flat, shift)
         primal = (stiffness + shift * (metric + jnp.sqrt(shift) * uniform)) * scales[:count] ** 2
-        dual = compliances * scales[count:] ** 2 + jnp.minimum(shift, _SHIFT_UP * flat)
+        dual = compliances * scales[count:] ** 2 + jnp.minimum(shift, most_dual)
         diagonal = jnp.concatenate([jnp.where(point.held, 1, primal), -dual])
         found, is_convex = program.solve(at.matrix, scales, diagonal, targets)
         # No damping shortens the part of the step that meets the equalities.

@@ -314,10 +314,14 @@ def step(program: Program, x0: Array, state: State) -> State:
     at, violation = at._replace(current=current), at.base.violation(program, levels)
     found = _examine(program, at, state.step, levels, accepted)
 
+    half_digits = levels.constraints / program.eps**0.5
+    is_nearly_feasible = jnp.all(program.violations(at.base.known.numbers[1:]) <= half_digits)
+    is_unbounded = found.is_far & is_nearly_feasible
+
     is_start, is_polishing = at.tally.evaluations <= 2, at.polishing > 0
     is_better = current.excess < at.best.excess
     is_better |= (current.excess == 0) & (current.value < at.best.value)
-    is_kept = found.is_minimum | found.is_infeasible | found.is_far | is_start
+    is_kept = found.is_minimum | found.is_infeasible | is_unbounded | is_start
     best = select(is_kept | (accepted & is_better & ~is_polishing), current, at.best)
     is_found = is_polishing & (found.is_minimum | ~accepted | (at.polishing >= _MOST_POLISHING))
     is_polishing |= found.is_minimum
@@ -329,12 +333,10 @@ def step(program: Program, x0: Array, state: State) -> State:
     )
     recentres = ((at.kind == MEASURED) | found.is_jammed | found.is_restored) & ~is_polishing
     following = select(recentres, _recentred(program, at, violation, found.is_jammed), following)
-    half_digits = levels.constraints / program.eps**0.5
-    is_nearly_feasible = jnp.all(program.violations(at.base.known.numbers[1:]) <= half_digits)
     failures = [
         (is_start & (at.kind == FIRST) & ~accepted, Status.NON_FINITE_START),
         (found.is_infeasible, Status.INFEASIBLE),
-        (found.is_far & is_nearly_feasible, Status.UNBOUNDED),
+        (is_unbounded, Status.UNBOUNDED),
         (found.is_far | (following.restarts > _MOST_RESTARTS), Status.STALLED),
     ]
     return cast_like(following._replace(tally=_status(program, at, is_found, failures)), state)
