@@ -317,6 +317,7 @@ def step(program: Program, x0: Array, state: State) -> State:
     half_digits = levels.constraints / program.eps**0.5
     is_nearly_feasible = jnp.all(program.violations(at.base.known.numbers[1:]) <= half_digits)
     is_unbounded = found.is_far & is_nearly_feasible
+    is_unbounded &= current.value * at.first_units.factors[0] < -(_FAR**0.5)
 
     is_start, is_polishing = at.tally.evaluations <= 2, at.polishing > 0
     is_better = current.excess < at.best.excess
