@@ -25,7 +25,7 @@ def total(terms: Iterable[Array]) -> Array:
 
 def full_precision() -> Any:
     """A context for tracing. By default a GPU's products keep three digits, too few to converge."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def contract(a: Array, b: Array, axes: int) -> Array:

@@ -183,7 +183,7 @@ def _stops(method: Any, options: dict[str, Any]) -> MinimizeStops | None:
 
 
 def _hess_inv(f: Any, gradient: Any, x: Any, to_jax: bool, as_operator: bool) -> Any:
-    with jax.enable_x64(jax.config.jax_enable_x64 or x.dtype == np.float64):
+    with jax.enable_x64(jax.enable_x64.value or x.dtype == np.float64):
         matrix = uncertainty(f, x, gradient=gradient).covariance
     if to_jax or any_traced(matrix):
         return matrix
