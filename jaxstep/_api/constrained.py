@@ -24,7 +24,7 @@ from jaxstep._iteration.task import Task
 from jaxstep._problem.gradients import NO_GRADIENT
 from jaxstep._problem.residuals import Output
 from jaxstep._sensitivity.constrained import find_minimum
-from jaxstep._sensitivity.derivatives import moved_among
+from jaxstep._sensitivity.derivatives import moved_among, with_constants
 
 
 def _checked(name: str, output: Any) -> Any:
@@ -88,12 +88,8 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     slopes = gradient(x)
     changes = [jnp.sum(slopes[k] * dx).real for k, dx in moved_among(tangents[0]).items()]
     if moved := moved_among(tangents[1].constants):
-
-        def of_constants(some: dict[int, Array]) -> Array:
-            constants = [some.get(k, constant) for k, constant in enumerate(f.constants)]
-            return dataclasses.replace(f, constants=constants)(x)
-
-        changes.append(jax.jvp(of_constants, ({k: f.constants[k] for k in moved},), (moved,))[1])
+        at = {k: f.constants[k] for k in moved}
+        changes.append(jax.jvp(lambda some: with_constants(f, some)(x), (at,), (moved,))[1])
     return value, total([jnp.zeros_like(value), *changes]).astype(value.dtype)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,17 +25,12 @@ from jaxstep._core.status import Status
 from jaxstep._core.vector import DENSE_LIMIT, ravel
 from jaxstep._iteration.task import Task
 from jaxstep._problem.residuals import measure
+from jaxstep._sensitivity.linear import refusing_derivatives
 from jaxstep._sensitivity.rays import Rays, intervals, outline
 
-
-@jax.custom_jvp
-def _without_derivatives(tree: Any) -> Any:
-    return tree
-
-
-@_without_derivatives.defjvp
-def _(*_: Any) -> NoReturn:
-    raise TypeError("A profile or a contour has no derivative. Use `jax.lax.stop_gradient` first.")
+_without_derivatives = refusing_derivatives(
+    "A profile or a contour has no derivative. Use `jax.lax.stop_gradient` first."
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jaxstep._backend import data as door
 from jaxstep._core.abilities import modes_of
 from jaxstep._core.checks import check_memory
 from jaxstep._core.layout import as_start, is_variable, partition
-from jaxstep._core.vector import contract, full_precision, ravel, unravel
+from jaxstep._core.vector import contract, finite, full_precision, ravel, unravel
 from jaxstep._problem.residuals import columns_of
 
 
@@ -75,7 +75,7 @@ def propagate(
     # An infinite or unknown variance spoils only what depends on that parameter.
     variances, depends = jnp.diagonal(covariance)[:, None], columns != 0
     spoilt = jnp.sum(jnp.where(depends & ~jnp.isfinite(variances), variances, 0), axis=0)
-    known = jnp.where(jnp.isfinite(covariance), covariance, 0)
+    known = finite(covariance)
     spread = contract(columns.T, contract(known, columns, 1), 1) + spoilt[:, None] + spoilt
     outputs, structure = jax.tree.flatten(value)
     errors = unravel(jnp.sqrt(jnp.maximum(jnp.diagonal(spread), 0)), outputs)

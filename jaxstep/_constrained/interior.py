@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.status import Status, first_that_holds
-from jaxstep._core.vector import Vector, cast_like, scattered, select
+from jaxstep._core.vector import Vector, cast_like, finite, scattered, select
 from jaxstep._drivers.flat import ENDED, GOING
 from jaxstep._equations.system import largest
 
@@ -205,7 +205,7 @@ def _recentred(program: Program, at: State, violation: Array, restores: Array) -
     units = control.cond(
         is_measured, lambda: scaling.measure(program, point.x, at.units, known), lambda: at.units
     )
-    constraints = scaling.finite(known.numbers[1:] * (units.factors / at.units.factors)[1:])
+    constraints = finite(known.numbers[1:] * (units.factors / at.units.factors)[1:])
     share = jnp.where(is_measured, 1, jnp.clip(violation, program.eps**0.5, 1))
     x = _interior(program, point.x, share * units.x * barrier.sizes_at(point, units))
     mu = jnp.where(restores, _RESTORING_BARRIER * violation**2, _FIRST_BARRIER)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._equations.rounding import unexplained
 from jaxstep._equations.system import largest
 from jaxstep._termination.margins import negligible_share
 
@@ -15,8 +16,6 @@ from .program import Estimate, Expansion, Program, Units
 _ROUNDINGS, _SLOPE_ROUNDINGS = 4, 64
 # Over a move of this share of the variables, the trapezoidal rule is exact but for noise.
 SHORT = 1e-3
-# A departure from that rule is noise if it is this many times the change in the slope.
-_UNEXPLAINED = 4
 # A slope is small at this share of its terms, and the multipliers in the Hessian are then right.
 _BALANCED = 0.01
 # A few samples of the noise understate its range by about this factor.
@@ -44,13 +43,11 @@ def measure_noise(
     """In `f` and each constraint: what their slopes do not explain, over the last short moves."""
     (old, new), sizes = ends, sizes_at(point, units)
     by_old, by_new = (_slopes(program, at, move) for at in ends)
-    defect = jnp.abs(new.numbers - old.numbers - (by_old + by_new) / 2)
     # At most half of the digits can be noise.
     rows = old.matrix.row_sizes(program, sizes)
     terms = jnp.sum(sizes * (jnp.abs(old.grad) + rows[: sizes.size]))
     most = _ROUNDINGS * program.eps**0.5 * jnp.concatenate([terms[None], rows[sizes.size :]])
-    is_noise = (defect > _UNEXPLAINED * jnp.abs(by_new - by_old)) & (defect <= most)
-    noise = jnp.maximum(so_far, jnp.where(is_noise, defect, 0))
+    noise = jnp.maximum(so_far, unexplained(new.numbers - old.numbers, by_old, by_new, most))
     return jnp.where(largest(move / sizes) <= SHORT, noise, 0)
 
 

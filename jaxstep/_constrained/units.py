@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.vector import finite
 from jaxstep._equations.rounding import reciprocal
 
 from .program import Expansion, Program, Units
@@ -15,10 +16,6 @@ from .program import Expansion, Program, Units
 _ROUNDS = 3
 # A start that is nearly 0 is no size. One is at least this share of a move that would be felt.
 _LEAST_FELT = 1e-3
-
-
-def finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def known_sizes(program: Program, x: Array) -> Array:

@@ -188,6 +188,11 @@ def masked(vector: Vector, keep: Vector | None) -> Vector:
     return vector if keep is None else vector.map(lambda a, kept: jnp.where(kept, a, 0), keep)
 
 
+def finite(array: Array) -> Array:
+    """With 0 for each NaN and infinity."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
 def row_of(matrix: Array, index: Array) -> Array:
     """`matrix[index]` for an index that is in range, in fewer operations."""
     return jax.lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import Vector, contract, scattered, weighted_rows
+from jaxstep._core.vector import Vector, contract, finite, scattered, weighted_rows
 from jaxstep._linalg import sparse
 from jaxstep._linalg.conjugate_gradients import conjugate_gradients
 from jaxstep._linalg.operators import Gram
@@ -29,10 +29,6 @@ _PROBES = 4
 _FORCING, _RESTART, _MOST_CYCLES = 1e-3, 40, 25
 
 
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
-
-
 class Dense(NamedTuple):
     columns: Array
 
@@ -40,7 +36,7 @@ class Dense(NamedTuple):
     def at(cls, system: System, x: Array) -> tuple[Array, Output, "Dense"]:
         if system.mode is not None:
             residuals, columns, output = columns_of(system, x, system.mode)
-            return residuals, output, cls(_finite(columns))
+            return residuals, output, cls(finite(columns))
         residuals, output = system(x)
         moves = system.eps**0.5 * jnp.where(x == 0, 1, jnp.abs(x))
         ends = system.nearest(x + moves)
@@ -49,7 +45,7 @@ class Dense(NamedTuple):
         def by_difference(k: Array) -> Array:
             return (system(x.at[k].set(ends[k]))[0] - residuals) / (ends[k] - x[k])
 
-        return residuals, output, cls(_finite(jax.lax.map(by_difference, jnp.arange(x.size))))
+        return residuals, output, cls(finite(jax.lax.map(by_difference, jnp.arange(x.size))))
 
     def times(self, system: System, vector: Array) -> Array:
         return weighted_rows(self.columns, vector)
@@ -98,7 +94,7 @@ class Sparse(NamedTuple):
     def at(cls, system: System, x: Array) -> tuple[Array, Output, "Sparse"]:
         assert system.pattern is not None
         residuals, values, output = system.pattern.linearise(system, x)
-        return residuals, output, cls(_finite(values))
+        return residuals, output, cls(finite(values))
 
     def times(self, system: Any, vector: Array) -> Array:
         return system.pattern.times(self.values, vector)
@@ -134,10 +130,10 @@ class MatrixFree(NamedTuple):
         return lambda vector: backward(vector)[0]
 
     def times(self, system: System, vector: Array) -> Array:
-        return _finite(self._forward(system)(vector))
+        return finite(self._forward(system)(vector))
 
     def transposed(self, system: System, vector: Array) -> Array:
-        return _finite(self._backward(system)(vector))
+        return finite(self._backward(system)(vector))
 
     def row_sizes(self, system: System, scales: Array) -> Array:
         return _probed(self._forward(system), scales)
@@ -181,8 +177,8 @@ class MatrixFree(NamedTuple):
             return scales * found.solution.blocks[0] * size
 
         if target.size != scales.size:
-            return _finite(by_normal_equations())
-        return _finite(control.cond(shift == 0, by_gmres, by_normal_equations))
+            return finite(by_normal_equations())
+        return finite(control.cond(shift == 0, by_gmres, by_normal_equations))
 
 
 def _probed(matvec: Any, scales: Array) -> Array:
@@ -191,7 +187,7 @@ def _probed(matvec: Any, scales: Array) -> Array:
     def probe(number: Array) -> Array:
         return jnp.abs(matvec(scales * scattered(Vector((scales,)), number).blocks[0]))
 
-    return _finite(jnp.max(jax.lax.map(probe, jnp.arange(_PROBES)), axis=0))
+    return finite(jnp.max(jax.lax.map(probe, jnp.arange(_PROBES)), axis=0))
 
 
 def kind_for(system: System, x: Array) -> Any:

@@ -81,8 +81,11 @@ def ceiling(system: System, at: Linearised, reach: Array) -> Array:
 def noise_between(system: System, old: Linearised, new: Linearised, reach: Array) -> Array:
     """The change in each residual that the slopes at both ends cannot explain."""
     by_old, by_new = (at.jacobian.times(system, new.x - old.x) for at in (old, new))
-    defect = jnp.abs(new.residuals - old.residuals - (by_old + by_new) / 2)
-    is_noise = (defect > _UNEXPLAINED * jnp.abs(by_new - by_old)) & (
-        defect <= ceiling(system, old, reach)
-    )
+    return unexplained(new.residuals - old.residuals, by_old, by_new, ceiling(system, old, reach))
+
+
+def unexplained(change: Array, by_old: Array, by_new: Array, most: Array) -> Array:
+    """A change's departure from the trapezoidal rule on two slopes, where that can be noise."""
+    defect = jnp.abs(change - (by_old + by_new) / 2)
+    is_noise = (defect > _UNEXPLAINED * jnp.abs(by_new - by_old)) & (defect <= most)
     return jnp.where(is_noise, defect, 0)

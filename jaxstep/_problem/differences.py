@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import Vector, select
+from jaxstep._core.vector import Vector, finite, select
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 
@@ -81,7 +81,7 @@ def _difference(
     (a, rise_a, grad_a), (b, rise_b, grad_b) = (
         jax.tree.map(lambda leaf, i=i: leaf[i], ends) for i in range(2)
     )
-    grad = base.grad.map(lambda block: jnp.where(jnp.isfinite(block), block, 0))
+    grad = base.grad.map(finite)
 
     # For a quadratic, the Hessian is symmetric and the trapezoidal rule is exact.
     cubic = jnp.abs(_along(grad_a - grad, b) - _along(grad_b - grad, a))

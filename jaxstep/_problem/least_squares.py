@@ -12,6 +12,7 @@ from jaxstep._core.traced import Traced
 from jaxstep._core.vector import (
     Vector,
     contract,
+    finite,
     flatten,
     is_dense,
     masked,
@@ -96,7 +97,7 @@ def sparse_jacobian(
     residuals, values, output = pattern.linearise(
         residuals_at, ravel(x).astype(problem.layout.dtype)
     )
-    return residuals, jnp.where(jnp.isfinite(values), values, 0), output
+    return residuals, finite(values), output
 
 
 def unit_columns(

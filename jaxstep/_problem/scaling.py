@@ -17,6 +17,7 @@ from jaxstep._core.rounding import out_of_range
 from jaxstep._core.vector import (
     Matvec,
     Vector,
+    finite,
     flatten,
     is_dense,
     masked,
@@ -93,7 +94,7 @@ def from_matrix(
     which vanishes at an inflection. So the slope counts too, and so does the slope that a variable
     will have once the others have moved: a rate has none while its amplitude is 0.
     """
-    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    hessian = finite(hessian)
     x, slopes, roots = flatten(point.x), flatten(grad), jnp.sqrt(jnp.abs(diagonal_of(hessian)))
     by_newton = jnp.max(jnp.where(roots > 0, jnp.abs(slopes) / roots, 0)) ** 2
     unit = _unless_zero(_unit(point, grad, fall), by_newton)
@@ -167,7 +168,7 @@ def from_products(
             random = at.scales * scattered(grad, at.sweeps * _PRODUCTS + number)
             vector = select(at.balanced, chosen, random)
             # A variable on its bound may have an infinite curvature.
-            image = matvec(vector).map(lambda block: jnp.where(jnp.isfinite(block), block, 0))
+            image = matvec(vector).map(finite)
             quotients = jnp.where(jnp.arange(2) == number, vector @ image, carry[1])
             return carry[0] + image.map(jnp.abs), quotients
 

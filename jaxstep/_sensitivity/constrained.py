@@ -22,7 +22,13 @@ from jaxstep._core.vector import full_precision, ravel
 from jaxstep._drivers.flat import Driver
 from jaxstep._equations.system import norm
 from jaxstep._sensitivity import linear
-from jaxstep._sensitivity.derivatives import guarded, moved_among, zero_unless
+from jaxstep._sensitivity.derivatives import (
+    among_zeros,
+    guarded,
+    moved_among,
+    with_constants,
+    zero_unless,
+)
 
 # The solves after the first remove the effect of the shift that passes redundant constraints.
 _SOLVES = 3
@@ -84,10 +90,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Minimum, Min
     is_in = jnp.concatenate([~(on_bounds[0] | on_bounds[1]), active != 0])
 
     def conditions(inputs: tuple[dict[int, Array], Array]) -> Any:
-        constants = [inputs[0].get(k, constant) for k, constant in enumerate(problem.constants)]
-        changed = dataclasses.replace(
-            program, problem=dataclasses.replace(problem, constants=constants)
-        )
+        changed = dataclasses.replace(program, problem=with_constants(problem, inputs[0]))
         at, minus_y = jnp.split(inputs[1], [x.size])
         slope, numbers = changed.slope(at, jnp.concatenate([jnp.ones(1, x.dtype), minus_y]))
         floats = partition(changed.numbers(at)[1].aux, is_variable)[0]
@@ -118,8 +121,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Minimum, Min
     found = shift + jnp.where(is_in, found, 0)
     rows, _, daux = change((masked, found))
     found, rows, dvalue, daux = guarded(success, moved, (found, rows, dvalue, daux))
-    supply = iter(daux)
-    daux = jax.tree.map(lambda a, zero: next(supply) if is_variable(a) else zero, aux, zeros.aux[0])
+    daux = among_zeros(aux, daux, zeros.aux[0])
     return result, zeros.replace(
         x=program.leaves(found[: x.size]),
         value=dvalue.astype(result.value.dtype),

@@ -5,6 +5,7 @@ The gradient is 0 at a minimiser whatever the constants `c` of `f` are, so `H dx
 of 0 still gives 0, so that a failed lane of a batch can be masked out.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -80,6 +81,18 @@ def moved_among(tangents: list[Any]) -> dict[int, Array]:
     }
 
 
+def with_constants(holder: Any, some: dict[int, Array]) -> Any:
+    """A `Problem` or a `Traced`, with these of its constants replaced."""
+    constants = [some.get(k, constant) for k, constant in enumerate(holder.constants)]
+    return dataclasses.replace(holder, constants=constants)
+
+
+def among_zeros(aux: Any, tangents: list[Array], zeros: Any) -> Any:
+    """The tangent of `aux`, from those of its floating leaves."""
+    supply = iter(tangents)
+    return jax.tree.map(lambda leaf, zero: next(supply) if is_variable(leaf) else zero, aux, zeros)
+
+
 def _outputs(problem: Problem, x: Vector) -> list[Array]:
     return partition(problem(x)[1], is_variable)[0]
 
@@ -128,10 +141,7 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Result, Result]:
     dvalue = dvalue if shift is None else dvalue + system.grad @ shift
     daux = _aux_tangents(system, masked, select(success, dx, x.zeros_like()), result.aux)
     dvalue, daux = guarded(success, moved, (dvalue.astype(result.value.dtype), daux))
-    supply = iter(daux)
-    daux = jax.tree.map(
-        lambda leaf, zero: next(supply) if is_variable(leaf) else zero, result.aux, zeros.aux
-    )
+    daux = among_zeros(result.aux, daux, zeros.aux)
     return result, zeros.replace(x=problem.layout.unpack(dx), value=dvalue, aux=daux)
 
 

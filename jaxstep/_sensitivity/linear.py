@@ -23,20 +23,24 @@ BOTH_MODES = frozenset(["forward", "reverse"])
 Function = Callable[[Any], Any]  # Between pytrees of floating arrays.
 
 
-@jax.custom_jvp
-def once_only(tree: Any) -> Any:
-    """Refuses a further derivative of whatever is computed from these arrays."""
-    return tree
+def refusing_derivatives(message: str) -> Function:
+    """The identity on pytrees. To differentiate through it raises a `TypeError`."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise TypeError(message)
+
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity
 
 
-@once_only.defjvp
-def _(*_: Any) -> NoReturn:
-    raise TypeError(
-        "This derivative of a solution cannot be differentiated again, because JAX cannot "
-        "differentiate the gradient of `f` in both modes: it may hold a `custom_vjp`, a "
-        "`while_loop` or a callback. Take differences of first derivatives, or write `f` with "
-        "`custom_jvp` and `scan`."
-    )
+# Refuses a further derivative of whatever is computed from these arrays.
+once_only = refusing_derivatives(
+    "This derivative of a solution cannot be differentiated again, because JAX cannot "
+    "differentiate the gradient of `f` in both modes: it may hold a `custom_vjp`, a "
+    "`while_loop` or a callback. Take differences of first derivatives, or write `f` with "
+    "`custom_jvp` and `scan`."
+)
 
 
 def modes(function: Function, at: Any) -> frozenset[str]:

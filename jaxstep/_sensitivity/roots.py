@@ -20,7 +20,13 @@ from jaxstep._equations.system import System, largest, norm
 from jaxstep._linalg import sparse
 from jaxstep._problem.residuals import columns_of
 from jaxstep._sensitivity import linear
-from jaxstep._sensitivity.derivatives import guarded, moved_among, zero_unless
+from jaxstep._sensitivity.derivatives import (
+    among_zeros,
+    guarded,
+    moved_among,
+    with_constants,
+    zero_unless,
+)
 
 # GMRES has so many cycles of so many products to reach this share of the digits.
 _CYCLES, _RESTART, _ACCURACY = 100, 40, 0.75
@@ -104,10 +110,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Root, Root]:
     system = dataclasses.replace(system, mode="forward" if "forward" in modes else "reverse")
 
     def outputs(inputs: tuple[dict[int, Array], Array]) -> Any:
-        constants = [inputs[0].get(k, constant) for k, constant in enumerate(problem.constants)]
-        changed = dataclasses.replace(
-            system, problem=dataclasses.replace(problem, constants=constants)
-        )
+        changed = dataclasses.replace(system, problem=with_constants(problem, inputs[0]))
         residuals, output = changed(inputs[1])
         return residuals, partition(output.aux, is_variable)[0]
 
@@ -121,10 +124,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Root, Root]:
     dx = -invert(linear.tied(jnp.where(valid, change((masked, jnp.zeros_like(x)))[0], 0)))
     has_aux = bool(partition(result.aux, is_variable)[0])
     dx, daux = guarded(valid, moved, (dx, change((masked, dx))[1] if has_aux else []))
-    supply = iter(daux)
-    daux = jax.tree.map(
-        lambda leaf, zero: next(supply) if is_variable(leaf) else zero, result.aux, zeros.aux
-    )
+    daux = among_zeros(result.aux, daux, zeros.aux)
     return result, zeros.replace(x=system.leaves(dx), aux=daux)
 
 

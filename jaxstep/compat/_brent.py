@@ -1,7 +1,7 @@
 """Brent's minimisation of one variable: a parabola where that is safe, or a golden section."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxstep._core.result import Result
 from jaxstep._core.rounding import out_of_range
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import select
+from jaxstep._sensitivity.linear import refusing_derivatives
 
 _GROWTH = (1 + 5**0.5) / 2
 _SECTION = 2 - _GROWTH
@@ -31,14 +32,9 @@ class _Interval(NamedTuple):
     iterations: Array
 
 
-@jax.custom_jvp
-def _underived(value: Array) -> Array:
-    return value
-
-
-@_underived.defjvp
-def _(*_: Any) -> NoReturn:
-    raise TypeError("`minimize_scalar` has no derivative. Call `jaxstep.solve`, which has.")
+_underived = refusing_derivatives(
+    "`minimize_scalar` has no derivative. Call `jaxstep.solve`, which has."
+)
 
 
 def _function(call: FlatCall) -> Callable[[Array], Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core.checks import check_count, check_memory
-from jaxstep._core.vector import flatten, masked, select, total, unflatten
+from jaxstep._core.vector import finite, flatten, masked, select, total, unflatten
 from jaxstep._linalg.conjugate_gradients import Iterates, conjugate_gradients
 from jaxstep._linalg.operators import Symmetric
 from jaxstep._linalg.products import row_sizes, whole_matrix
@@ -54,7 +54,7 @@ def _in_range(scales: Array) -> Array:
 def _dense(state: NewtonState, iterate: Iterate) -> tuple[Vector, NewtonState]:
     hessian = whole_matrix(iterate.hessian_times, iterate.x)
     identity = jnp.eye(len(hessian), dtype=bool)
-    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    hessian = finite(hessian)
     diagonal, old = jnp.abs(jnp.sum(jnp.where(identity, hessian, 0), axis=0)), flatten(state.scales)
     scales = _in_range(jnp.where(diagonal > 0, jnp.minimum(1 / diagonal, _FADING * old), old))
     roots = jnp.sqrt(scales)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxstep._api.constraints import make_box
 from jaxstep._core.layout import Layout
 from jaxstep._core.status import Status
-from jaxstep._core.vector import Vector, cast_like, select
+from jaxstep._core.vector import Vector, cast_like, finite, select
 from jaxstep._iteration.direction import compute_direction, describe
 from jaxstep._iteration.search import ACCEPTED, Progress, SearchPath, descends, search_of
 from jaxstep._method import Method, suited_to
@@ -85,10 +85,6 @@ def _where(condition: Array, vector: Vector, otherwise: float) -> Vector:
     return vector.map(lambda block: jnp.where(condition, block, otherwise))
 
 
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
-
-
 def begin(
     layout: Layout,
     method: Method,
@@ -111,12 +107,12 @@ def begin(
     domain = domain_of(layout, inputs)
     feasible = domain.feasible
     largest = feasible.reduced(x, grad).max_abs()
-    finite = jnp.isfinite(largest) & jnp.isfinite(x.max_abs())
+    is_finite = jnp.isfinite(largest) & jnp.isfinite(x.max_abs())
     if inputs.value is not None:
-        finite &= jnp.isfinite(value)
-        value = _finite(value)
+        is_finite &= jnp.isfinite(value)
+        value = finite(value)
     status = jnp.where(largest > 0, jnp.int32(Status.RUNNING), jnp.int32(Status.CONVERGED))
-    status = jnp.where(finite, status, Status.NON_FINITE_START.value)
+    status = jnp.where(is_finite, status, Status.NON_FINITE_START.value)
     if feasible.room(x) is not None:
         # The caller's value and gradient belong to no feasible point, so this update only moves in.
         outside = (feasible.nearest(x) - x).max_abs() > 0
@@ -129,14 +125,14 @@ def begin(
         previous_value, y = past.previous_value, grad - past.previous_grad
     else:
         previous_value = previous.value
-        y = (true_grad - previous.grad).map(_finite)
+        y = (true_grad - previous.grad).map(finite)
     if method.search is None:
         # To restart at the rounding floor would throw the parameters off it, with nothing to check.
         resting = (state.status == Status.PRECISION_LIMIT.value) & (y.max_abs() == 0)
         status = jnp.where(usable & resting & (previous is None), state.status, status)
 
     # Rules restart on harmless stand-ins, which is cheaper than to keep their states from harm.
-    point = Point(feasible.nearest(_where(finite, x, 0)), value, _where(usable, grad, 1), None)
+    point = Point(feasible.nearest(_where(is_finite, x, 0)), value, _where(usable, grad, 1), None)
     iterate = describe(
         domain,
         method,
@@ -160,8 +156,8 @@ def begin(
     past = past._replace(
         previous_x=point.x,
         previous_grad=point.grad if previous is None else None,
-        previous_value=_finite(value),
-        start_value=jnp.where(past.has_moved, past.start_value, _finite(value)),
+        previous_value=finite(value),
+        start_value=jnp.where(past.has_moved, past.start_value, finite(value)),
         memory=remember(memory),
     )
     unlimited = jnp.int32(jnp.iinfo(jnp.int32).max)
@@ -199,8 +195,8 @@ def finish(
     target = path.domain.position(path.x, path.direction, step)
     change = target - path.x
     distance = change.max_abs()
-    finite = jnp.isfinite(distance)
-    moved = accepted & finite & (distance > 0)
+    is_finite = jnp.isfinite(distance)
+    moved = accepted & is_finite & (distance > 0)
 
     rounded_away = accepted & (distance == 0) & (not guarded)
     status = jnp.where(rounded_away, Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
@@ -210,7 +206,7 @@ def finish(
         # Without `params` each point is the origin, and the last one lies a step behind it.
         previous_x=-change if inputs.params is None else opening.past.previous_x,
         has_moved=opening.past.has_moved | moved,
-        ceiling=jnp.where(accepted & ~finite, step / 2, 0),
+        ceiling=jnp.where(accepted & ~is_finite, step / 2, 0),
     )
 
     value, grad = jnp.asarray(jnp.inf), state.grad
