@@ -19,7 +19,8 @@ from jaxstep._core.root import Root
 from jaxstep._core.vector import DENSE_LIMIT, ravel
 from jaxstep._drivers.flat import Driver
 from jaxstep._equations import newton
-from jaxstep._equations.derivative_free import Anderson, DerivativeFree, SpectralResidual
+from jaxstep._equations.accelerators import Anderson, SpectralResidual
+from jaxstep._equations.derivative_free import DerivativeFree
 from jaxstep._equations.jacobians import MatrixFree, kind_for
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task

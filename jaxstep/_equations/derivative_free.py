@@ -1,6 +1,7 @@
-"""Iterations for large square systems that take no derivative: DF-SANE, and Anderson's.
+"""The iteration for a root that takes no derivative, and its test.
 
-The rounding in each residual is found by evaluating `F` at a few points very near to `x`.
+It probes `F` at a few points round `x`. Near probes show the rounding in each residual. Once the
+residuals are within that, far probes tell a root from a pole, a jump or an asymptote.
 """
 
 import dataclasses
@@ -9,119 +10,40 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import Vector, cast_like, contract, gram, scattered, select
-from jaxstep._linalg.factors import factorise
+from jaxstep._core.vector import Vector, cast_like, scattered, select
 
 from .rounding import ROUNDINGS
 from .system import System, Tally, largest, meets_tolerance, norm
 
-# La Cruz, Martinez and Raydan's: the values that a trial is held against, the share of a fall that
-# it has to achieve, and the range of factors by which it is cut.
-_WINDOW, _SUFFICIENT, _SHARPEST_CUT, _GENTLEST_CUT = 10, 1e-4, 0.1, 0.5
-# The first step moves `x` by this share of itself, if it has a size.
-_FIRST_MOVE = 0.1
-# The differences that Anderson's method keeps, and the rise in the residuals that drops them.
-_DEPTH, _MOST_RISE = 20, 2
-# The probes lie this many roundings from `x`, in so many pairs.
-_RADIUS, _PAIRS = 64, 3
-# They are repeated when the residuals' norm has fallen to this share.
+# Probes come in so many pairs. Near ones lie this many roundings from `x`, and far ones this share
+# of it.
+_PAIRS, _NEAR, _FAR = 3, 64, 0.01
+# Near ones are repeated when the residuals have fallen to this share.
 _PROBED_FALL = 0.01
+# Far from a root, a residual is at least this many times its rounding.
+_STANDS_OUT = 4
 # A run has stalled after this many evaluations, and half as many as it has made, without a fall of
-# the norm to that share.
+# the residuals to that share.
 _PATIENCE, _PROGRESS = 100, 0.9
 
 
-class _Spectral(NamedTuple):
-    sigma: Array
-    share: Array  # Of `-sigma F`. Each length is tried forwards, and then backwards.
-    norms: Array
-    first_norm: Array
+class Probes(NamedTuple):
+    """The last round of them. `low` and `high` are each residual's least and greatest."""
 
-
-class SpectralResidual:
-    """Steps along the residual, of Barzilai and Borwein's length, under a nonmonotone search."""
-
-    def init(self, x: Array) -> _Spectral:
-        one = jnp.ones((), x.dtype)
-        return _Spectral(one, one, jnp.zeros(_WINDOW, x.dtype), one)
-
-    def update(
-        self, at: _Spectral, old: Any, new: Any, count: Array
-    ) -> tuple[Array, _Spectral, Array]:
-        """Whether the `new` point and residuals are accepted, the memory, and the next step."""
-        s, y, before, after = new[0] - old[0], new[1] - old[1], norm(old[1]), norm(new[1])
-        is_first, length = count < 0, jnp.abs(at.share)
-        # The paper's summable allowance, in the units of the squares.
-        allowance = (at.first_norm / before / (2 + count).astype(before.dtype)) ** 2
-        most = (
-            (jnp.max(at.norms) / before) ** 2 + jnp.minimum(allowance, 1) - _SUFFICIENT * length**2
-        )
-        accepted = is_first | ((after / before) ** 2 <= most)
-
-        sigma = norm(s) / contract(s / norm(s), y, 1)
-        sigma = jnp.where(jnp.isfinite(sigma) & (sigma != 0), sigma, at.sigma)
-        first = jnp.minimum(_FIRST_MOVE * norm(new[0]) / after, jnp.finfo(s.dtype).max)
-        first = jnp.where(first > 0, first, 1 / jnp.maximum(after, 1))
-        norms = jnp.concatenate([after[None], at.norms[:-1]])
-        moved = _Spectral(
-            jnp.where(is_first, first, sigma),
-            jnp.ones_like(sigma),
-            norms,
-            jnp.where(is_first, after, at.first_norm),
-        )
-        cut = length / ((after / before) ** 2 + 2 * length - 1)
-        cut = jnp.fmin(jnp.fmax(cut, _SHARPEST_CUT), _GENTLEST_CUT)
-        at = select(
-            accepted, moved, at._replace(share=jnp.where(at.share > 0, -length, cut * length))
-        )
-        return accepted, at, -at.share * at.sigma * jnp.where(accepted, new[1], old[1])
-
-
-class _Differences(NamedTuple):
-    moves: Array  # Each row is scaled like its row of `changes`.
-    changes: Array  # Of the residuals, each of length 1, or 0.
-    pairs: Array
-    share: Array
-
-
-class Anderson:
-    """For `F = g(x) - x`: the mean of the last values of `g` whose residuals' mean is least."""
-
-    def init(self, x: Array) -> _Differences:
-        rows = jnp.zeros((_DEPTH, x.size), x.dtype)
-        return _Differences(rows, rows, jnp.int32(0), jnp.ones((), x.dtype))
-
-    def update(
-        self, at: _Differences, old: Any, new: Any, count: Array
-    ) -> tuple[Array, _Differences, Array]:
-        s, y, after = new[0] - old[0], new[1] - old[1], norm(new[1])
-        # A plain step is taken if it is finite, since `g` may contract only in another norm.
-        is_plain = at.pairs == 0
-        accepted = (
-            (count < 0) | (after <= _MOST_RISE * norm(old[1])) | (is_plain & (after < jnp.inf))
-        )
-        learns = accepted & (count >= 0) & (norm(y) > 0)
-        count, row = jnp.where(accepted, at.pairs + learns.astype(jnp.int32), 0), at.pairs % _DEPTH
-        moves = at.moves.at[row].set(jnp.where(learns, s / norm(y), 0))
-        changes = at.changes.at[row].set(jnp.where(learns, y / norm(y), 0))
-        residuals, is_kept = jnp.where(accepted, new[1], old[1]), jnp.arange(_DEPTH) < count
-        eps = float(jnp.finfo(s.dtype).eps)
-        matrix = jnp.where(is_kept[:, None] & is_kept[None, :], gram(changes), 0)
-        factors = factorise(matrix + _DEPTH * eps * jnp.eye(_DEPTH, dtype=s.dtype), eps)
-        weights = factors.solve(jnp.where(is_kept, contract(changes, residuals, 1), 0))
-        share = jnp.where(accepted | ~is_plain, 1, at.share * _GENTLEST_CUT)
-        step = share * residuals - contract(weights, moves, 1) - contract(weights, changes, 1)
-        return accepted, _Differences(moves, changes, count, share), step
+    left: Array
+    is_far: Array
+    low: Array
+    high: Array
+    norm: Array  # Of the residuals at their centre.
 
 
 class State(NamedTuple):
     """A run between two evaluations.
 
     Attributes:
-        probes: How many of those round `x` are still to be made.
-        low: The least of each residual among them, and `high` the greatest.
-        probed_norm: The residuals' norm when they were made.
-        is_wide: Whether they reach to the last digits of the farthest point, as at a stall.
+        reach: The greatest size that each unknown has had, and `peak` each residual.
+        noise: In each residual, by the last near probes.
+        record: The residuals' norm beyond rounding, when it last fell, `idle` evaluations ago.
     """
 
     tally: Tally
@@ -132,13 +54,65 @@ class State(NamedTuple):
     memory: Any
     step: Array
     reach: Array
-    probes: Array
-    low: Array
-    high: Array
-    probed_norm: Array
-    is_wide: Array
+    peak: Array
+    noise: Array
+    probes: Probes
     record: Array
     idle: Array
+
+    def own_rounding(self, system: System) -> Array:
+        """That of the subtraction in `g(x) - x`."""
+        return system.is_fixed_point * ROUNDINGS * system.eps * jnp.abs(self.x)
+
+    def rounding(self, system: System) -> Array:
+        return self.own_rounding(system) + self.noise
+
+    def excess(self, system: System) -> Array:
+        """The norm of what rounding does not explain."""
+        return norm(jnp.maximum(jnp.abs(self.residuals) - self.rounding(system), 0))
+
+    def weights(self, system: System) -> Array:
+        """About 1, but less for an equation whose rounding would drown what is left of the rest."""
+        left = self.excess(system) / self.x.size**0.5
+        return jnp.where(left > 0, left / (left + self.rounding(system)), 1)
+
+
+def _was_solved(system: System, at: State, x0: Array) -> Array:
+    """Which equations hold, of those whose unknowns are still about where they began."""
+    has_stayed = jnp.abs(at.x - x0) <= _FAR * jnp.abs(at.x)
+    return has_stayed & (jnp.abs(at.residuals) <= at.own_rounding(system))
+
+
+def _is_root(system: System, at: State, x0: Array) -> Array:
+    """After the far probes."""
+    size, low, high = jnp.abs(at.residuals), at.probes.low, at.probes.high
+    rounding, afar = at.rounding(system), jnp.maximum(-low, high)
+    # A residual that has underflowed, or saturated as `tanh(x) - 1` does, shows no rounding.
+    is_blank = rounding < jnp.finfo(size.dtype).tiny / system.eps
+    least = _STANDS_OUT * jnp.where(is_blank, ROUNDINGS * system.eps * at.peak, rounding)
+    is_least = (size <= rounding) & (afar >= least)
+    # An unknown near 0 has digits that its equation cannot feel, so near probes show nothing.
+    crosses = size < _NEAR * system.eps / _FAR * jnp.minimum(-low, high)
+    # Roots may fill a region. So does `x + 1 = x`, once `x` is large enough.
+    is_inside = (afar == 0) & (rounding <= _FAR * at.peak)
+    return jnp.all(is_least | crosses | is_inside | _was_solved(system, at, x0))
+
+
+def _probe(system: System, at: State, x0: Array) -> Array:
+    left, eps, size = at.probes.left, system.eps, jnp.abs(at.x)
+    near = _NEAR * eps * (size + eps * at.reach)
+    far = _FAR * (size + jnp.abs(at.x - x0) + eps**0.5 * at.reach)
+    pattern = scattered(Vector((at.x,)), (left + 1) // 2).blocks[0]
+    return jnp.where(at.probes.is_far, far, near) * jnp.where(left % 2 == 0, pattern, -pattern)
+
+
+def _after_probe(at: State, residuals: Array) -> State:
+    seen, old = jnp.where(jnp.isfinite(residuals), residuals, at.residuals), at.probes
+    low, high = jnp.minimum(old.low, seen), jnp.maximum(old.high, seen)
+    return at._replace(
+        probes=old._replace(left=old.left - 1, low=low, high=high),
+        noise=jnp.where(old.is_far, at.noise, (high - low) / 2),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,83 +120,61 @@ class DerivativeFree:
     rule: type
 
     def begin(self, system: System, x0: Array) -> State:
-        x, zero, count = system.nearest(x0), jnp.zeros((), x0.dtype), jnp.int32(0)
+        x, never, count = system.nearest(x0), jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         zeros, output = system.blank(x)
         return State(
             tally=Tally.blank(system, x),
             output=output,
             memory=self.rule().init(x),
             reach=jnp.abs(x),
-            is_wide=jnp.array(False),
+            probes=Probes(count, jnp.array(False), zeros, zeros, never),
+            record=never,
+            idle=count,
             **dict.fromkeys(("trial", "x"), x),
-            **dict.fromkeys(("residuals", "step", "low", "high"), zeros),
-            **dict.fromkeys(("probed_norm", "record"), zero + jnp.inf),
-            **dict.fromkeys(("probes", "idle"), count),
+            **dict.fromkeys(("residuals", "step", "peak", "noise"), zeros),
         )
 
-    def step(self, system: System, x0: Array, at: State) -> State:
-        tally, is_probe, (residuals, output) = at.tally, at.probes > 0, system(at.trial)
-        old, new = (at.x, at.residuals), (at.trial, residuals)
-        accepted, memory, step = self.rule().update(at.memory, old, new, tally.iterations)
-        accepted &= ~is_probe
-        x, base, output = select(accepted, (*new, output), (*old, at.output))
-        memory, step = select(is_probe, (at.memory, at.step), (memory, step))
-        size, reach = norm(base), jnp.maximum(at.reach, jnp.abs(x))
-        progresses = size < _PROGRESS * at.record
-        idle = jnp.where(progresses, 0, at.idle + 1)
-        seen = jnp.where(is_probe & jnp.isfinite(residuals), residuals, base)
-        low, high = jnp.minimum(at.low, seen), jnp.maximum(at.high, seen)
-
-        # A residual is 0 if it is well below its neighbours, as at no pole, jump or other minimum.
-        is_least = 2 * jnp.abs(base) <= jnp.maximum(-low, high)
-        is_zero = is_least & (~at.is_wide | ((low <= 0) & (high >= 0)))
-        if system.is_fixed_point:
-            is_zero |= jnp.abs(base) <= ROUNDINGS * system.eps * jnp.abs(x)
-        is_root = ((at.probes == 1) & jnp.all(is_zero)) | (largest(base) == 0)
-        gives_up = (at.probes == 1) & at.is_wide
-
-        is_stuck = largest(system.nearest(x + step) - x) == 0
-        stalls = is_stuck | (idle > _PATIENCE + tally.evaluations // 2)
-        is_due = accepted & (size < _PROBED_FALL * at.probed_norm)
-        # Once they would pass, or nearly, they are due more often.
-        is_due |= accepted & (size < _GENTLEST_CUT * at.probed_norm) & (2 * size < norm(high - low))
-        opens = ~is_probe & (is_due | stalls)
-        is_wide = jnp.where(opens, stalls & (size >= at.probed_norm), at.is_wide)
-        probes = jnp.where(opens, 2 * _PAIRS, jnp.maximum(at.probes - 1, 0))
-        low, high = select(opens, (base, base), (low, high))
-        # An unknown near 0 is as exact as the others let it be.
-        typical = norm(x) / x.size**0.5
-        sizes = jnp.where(
-            is_wide, reach + typical, jnp.abs(x) + typical * system.eps**0.5 + system.eps * reach
+    def _after_step(self, system: System, at: State, residuals: Array, output: Any) -> State:
+        old, new, count = (at.x, at.residuals), (at.trial, residuals), at.tally.iterations
+        accepted, memory, step = self.rule().update(at.memory, old, new, count, at.weights(system))
+        x, residuals, output = select(accepted, (*new, output), (*old, at.output))
+        tally = at.tally._replace(
+            iterations=count + accepted.astype(jnp.int32),
+            step=jnp.where(count < 0, 0, jnp.abs(at.memory.share)),
         )
-        signs = scattered(Vector((x,)), (probes + 1) // 2).blocks[0] * (
-            1 - 2 * (probes % 2)
-        ).astype(x.dtype)
-        trial = system.nearest(
-            x + jnp.where(probes > 0, _RADIUS * system.eps * sizes * signs, step)
-        )
-
-        is_first = tally.iterations < 0
-        tally = tally._replace(
-            iterations=tally.iterations + accepted.astype(jnp.int32),
-            evaluations=tally.evaluations + 1,
-            step=jnp.where(is_first, 0, jnp.abs(at.memory.share)),
-        ).offered(x, output, size, is_first | is_root | meets_tolerance(system, base))
-        following = State(
-            tally=tally.judged(system, is_root, gives_up),
-            trial=trial,
+        return at._replace(
+            tally=tally,
             x=x,
-            residuals=base,
+            residuals=residuals,
             output=output,
             memory=memory,
             step=step,
-            reach=reach,
-            probes=probes,
-            low=low,
-            high=high,
-            probed_norm=jnp.where(opens, size, at.probed_norm),
-            is_wide=is_wide,
-            record=jnp.where(progresses, size, at.record),
-            idle=idle,
+            reach=jnp.maximum(at.reach, jnp.abs(x)),
+            peak=jnp.maximum(at.peak, jnp.abs(residuals)),
         )
-        return cast_like(following, at)
+
+    def step(self, system: System, x0: Array, state: State) -> State:
+        x0, is_probe, (residuals, output) = (
+            system.nearest(x0),
+            state.probes.left > 0,
+            system(state.trial),
+        )
+        stepped = self._after_step(system, state, residuals, output)
+        at = select(is_probe, _after_probe(state, residuals), cast_like(stepped, state))
+        size, excess, probes = norm(at.residuals), at.excess(system), at.probes
+        progresses = ~is_probe & (excess > 0) & (excess < _PROGRESS * at.record)
+        record, idle = select(progresses, (excess, 0 * at.idle), (at.record, at.idle + 1))
+
+        ends = is_probe & (probes.left == 0) & probes.is_far
+        is_root = (ends & _is_root(system, at, x0)) | jnp.all(_was_solved(system, at, x0))
+        is_stuck = largest(system.nearest(at.x + at.step) - at.x) == 0
+        is_over = (excess == 0) | is_stuck | (idle > _PATIENCE + at.tally.evaluations // 2)
+        opens = (probes.left == 0) & (is_over | (size < _PROBED_FALL * probes.norm))
+        fresh = Probes(jnp.int32(2 * _PAIRS), is_probe, at.residuals, at.residuals, size)
+        at = at._replace(probes=select(opens, fresh, probes), record=record, idle=idle)
+        move = jnp.where(at.probes.left > 0, _probe(system, at, x0), at.step)
+
+        is_kept = (state.tally.iterations < 0) | is_root | meets_tolerance(system, at.residuals)
+        tally = at.tally._replace(evaluations=at.tally.evaluations + 1)
+        tally = tally.offered(at.x, at.output, size, is_kept).judged(system, is_root, ends)
+        return cast_like(at._replace(tally=tally, trial=system.nearest(at.x + move)), state)

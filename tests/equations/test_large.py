@@ -96,6 +96,19 @@ def test_a_large_fixed_point_needs_no_jacobian_and_few_steps(dtype):
     np.testing.assert_allclose(result.x, solution, atol=1e5 * np.finfo(dtype).eps)
 
 
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_rounding_of_large_unknowns_does_not_hide_a_small_one_that_is_slow(dtype):
+    rates = np.linspace(0, 0.999, 500)
+    solutions = np.cos(np.arange(500) + np.arange(8)[:, None])
+    with jax.enable_x64(dtype == "float64"):
+        results = jax.vmap(
+            lambda goal: fixed_point(lambda x: rates * x + (1 - rates) * goal, np.zeros(500))
+        )(solutions)
+    assert np.all(results.success)
+    np.testing.assert_allclose(results.x, solutions, atol=1e4 * np.finfo(dtype).eps)
+
+
 def network(size, seed=0):
     """Differences between random pairs of neighbours, and the first height itself."""
     rng = np.random.default_rng(seed)
