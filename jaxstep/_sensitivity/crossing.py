@@ -34,6 +34,8 @@ _COARSE = 0.01
 _LONGEST_FIRST = 1e3
 # The others' step is at most so many of those errors, and visits so many faces of the box.
 _LONGEST, _MOST_FACES = 30, 3
+# One that lies on a maximum is given this slope, in such errors, so that it leaves.
+_TILT = 0.1
 # A step is short if it multiplies the distance by less than this.
 _SHORT = 1.01
 _ROUNDINGS, _MOST_EVALUATIONS = 4, 300
@@ -117,7 +119,10 @@ def _local(problem: Problem, ray: Ray, t: Array, x: Array) -> _Local:
     low, high = (
         jnp.clip((end - x) / scales, -_LONGEST, _LONGEST) for end in (ray.lower, ray.upper)
     )
-    model = Symmetric(hessian * scales[:, None] * scales, grad * scales)
+    # A width that enters as its square has no slope at 0, even once that has become a maximum.
+    slopes, inwards = grad * scales, jnp.where(high >= -low, -_TILT, _TILT)
+    is_peak = (diagonal_of(hessian) < 0) & (jnp.abs(slopes) < _TILT**2)
+    model = Symmetric(hessian * scales[:, None] * scales, jnp.where(is_peak, inwards, slopes))
 
     def solve(model: Symmetric) -> tuple[Solution, Array]:
         return model.solve(problem.product_eps), jnp.array(True)

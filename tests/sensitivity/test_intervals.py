@@ -244,3 +244,15 @@ def test_the_band_of_a_fit_is_its_propagated_error():
 def test_a_wrong_call_names_the_argument(call, words):
     with pytest.raises(ValueError, match=words):
         call(lambda p: p["a"] ** 2, {"a": 0.0, "b": np.zeros(2)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lower", [None, {"mean": None, "width": 0}])
+def test_a_width_of_0_is_left_once_it_has_become_a_maximum(lower):
+    def f(p):
+        return p["mean"] ** 2 / 2 + p["width"] ** 4 / 4 + p["width"] ** 2 * (0.25 - p["mean"]) / 2
+
+    found = jaxstep.profile(f, {"mean": 0.0, "width": 0.0}, lower=lower)
+    # Past a mean of 1 / 4 the profile is `mean^2 / 2 - (mean - 1 / 4)^2 / 4`.
+    ends = found.lower["mean"], found.upper["mean"]
+    np.testing.assert_allclose(ends, [-1, (8.5**0.5 - 0.5) / 2], rtol=2e-3)
