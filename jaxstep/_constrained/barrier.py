@@ -81,8 +81,9 @@ class Step(NamedTuple):
 
     Attributes:
         share: The most of the move that keeps the gaps positive, and `dual_share` the duals.
-        shift: That which made the model convex.
-        error: The decrease that is still to be had, with the duality gap.
+        shift: That which made the model convex, and `least_shift` the first that was tried.
+        decrease: That which the model's curvature promises.
+        error: All that is still to be had, with the violation's cost and the duality gap.
         length: That of the step with no barrier, as a share of the variables.
         is_active: For each gap, whether it is stiffer than the Lagrangian, or is an equality's.
     """
@@ -92,6 +93,8 @@ class Step(NamedTuple):
     share: Array
     dual_share: Array
     shift: Array
+    least_shift: Array
+    decrease: Array
     error: Array
     length: Array
     is_active: Array
@@ -162,8 +165,8 @@ def _convexified(
 
     def attempt(carry: Any) -> Any:
         tries, shift, *_ = carry
-        shift = jnp.where(tries == 1, jnp.maximum(second, _SHIFT_UP * flat), _SHIFT_UP * shift)
-        shift = jnp.where(tries == 0, flat, shift)
+        shift = jnp.maximum(jnp.where(tries == 1, second, 0), _SHIFT_UP * shift)
+        shift = jnp.where(tries == 0, last.least_shift, shift)
         primal = (stiffness + shift * (metric + jnp.sqrt(shift) * uniform)) * scales[:count] ** 2
         dual = compliances * scales[count:] ** 2 + jnp.minimum(shift, most_dual)
         diagonal = jnp.concatenate([jnp.where(point.held, 1, primal), -dual])
@@ -207,6 +210,8 @@ def newton(
     centring = last.mu * jnp.concatenate([below - above, jnp.where(is_inequality, 1 / y, 0)])
     is_equality = jnp.pad(~is_inequality & ~restores, (count, 0))
     targets = jnp.stack([affine, centring, jnp.where(is_equality, affine, 0)])
+    flat = FLAT_ROUNDINGS * eps
+    last = last._replace(least_shift=jnp.maximum(_SHIFT_DOWN * last.least_shift, flat))
     shift, (solution, centred, normal) = _convexified(program, point, at, model, targets, last)
     # Unless the model is the true one, what it costs to meet the equalities is no multiplier.
     normal = jnp.where(is_equality, normal, 0)
@@ -221,14 +226,14 @@ def newton(
     decrease = jnp.abs(jnp.sum(bare.x * at.matrix.times(program, bare.x)[:count]))
     decrease += shift * jnp.sum(metric * bare.x**2)
     misses = point.residuals(program, at) + soft * y
-    decrease += jnp.sum(jnp.abs(jnp.where(restores, dy, y + dy) * misses))
+    gain = decrease + jnp.sum(jnp.abs(jnp.where(restores, dy, y + dy) * misses))
 
     # Mehrotra's rule: the more of the duality gap a bare step would close, the less barrier.
     ends = [
         v + _most_share(v, dv, signed, 1) * dv for v, dv in ((gaps, bare.gaps), (duals, bare.duals))
     ]
     wanted = gap * jnp.clip(total(ends[0] * ends[1]) / gap, eps**0.25, 1) ** _CENTRING
-    wanted = jnp.fmax(wanted, _LEAST_BARRIER * decrease) / number
+    wanted = jnp.fmax(wanted, _LEAST_BARRIER * gain) / number
     mu = jnp.maximum(jnp.fmin(wanted, jnp.where(number > 0, _MOST_GROWTH, 1) * last.mu), eps**4)
     move = _completed(point, signed, solution + mu / last.mu * centred, mu)
     fraction = jnp.where(gap > 0, jnp.clip(1 - mu * number / gap, _TO_BOUNDARY, 1 - eps**0.5), 1)
@@ -238,7 +243,9 @@ def newton(
         share=_most_share(gaps, move.gaps, signed, fraction),
         dual_share=_most_share(duals, move.duals, signed, fraction),
         shift=shift,
-        error=decrease + gap + total(duals / gaps * bare.gaps**2),
+        least_shift=last.least_shift,
+        decrease=decrease,
+        error=gain + gap + total(duals / gaps * bare.gaps**2),
         length=largest(bare.x / (jnp.abs(point.x) / units.x + _NEAR_ZERO)),
         is_active=jnp.concatenate([compliances - soft <= own, *(s > metric for s in stiffnesses)]),
     )

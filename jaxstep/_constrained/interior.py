@@ -42,6 +42,8 @@ _PATIENCE, _MOST_PATIENCE = 20, 200
 _MOST_POLISHING = 4
 # A last step is no longer than this share of the variables, unless so many have gained nothing.
 _LAST_STEP, _MOST_IDLE = 1e-5, 2
+# After so many steps that creep without halving the error, the curvature is lost in rounding.
+_MOST_CREEPING = 16
 # Variables or a value this many times their first size have run off.
 _FAR = 1e15
 
@@ -67,6 +69,7 @@ class State(NamedTuple):
         restores: Whether the run seeks only a violation well below the funnel.
         idle: The evaluations that have not halved the least error and violation, `record`.
         polishing: The steps since a minimum was found, or 0.
+        creeping: 0, or if the last steps have crept, how many of them did not halve the error.
     """
 
     tally: Tally
@@ -84,6 +87,7 @@ class State(NamedTuple):
     idle: Array
     restarts: Array
     polishing: Array
+    creeping: Array
     current: Estimate
     best: Estimate
 
@@ -115,7 +119,7 @@ def begin(program: Program, x0: Array) -> State:
         trial=point,
         kind=count + MEASURED,
         base=Expanded(point, known),
-        step=Step(no_move, zero + 1, zero, zero, zero, zero, zero, point.gaps == 0),
+        step=Step(no_move, zero + 1, *[zero] * 7, point.gaps == 0),
         noise=known.numbers,
         restores=jnp.array(False),
         current=estimate,
@@ -126,6 +130,7 @@ def begin(program: Program, x0: Array) -> State:
         idle=count,
         restarts=count,
         polishing=count,
+        creeping=count,
     )
 
 
@@ -156,13 +161,18 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
     funnel = jnp.where(accepted & (at.kind == SEARCHED), funnel, at.funnel)
     widest = jnp.maximum(_FIRST_FUNNEL, 2 * base.violation(program, levels))
 
+    is_judged = (at.kind == SEARCHED) & ~at.restores
+    damping = jnp.where(is_judged, search.damping(program, (old, new), at.step, both), 0)
+    last = at.step._replace(least_shift=jnp.fmax(at.step.least_shift, damping))
     step = control.cond(
         accepted,
-        lambda: barrier.newton(program, base.point, base.known, at.units, at.restores, at.step),
-        lambda: at.step,
+        lambda: barrier.newton(program, base.point, base.known, at.units, at.restores, last),
+        lambda: last,
     )
     error = step.error + jnp.where(at.restores, 0, base.violation(program, levels))
     progresses = accepted & ((at.kind != SEARCHED) | (error < at.record / 2))
+    creeps = optimality.creeps(program, (old.known, known), last, step, levels) & ~at.restores
+    creeping = jnp.where(creeps, jnp.maximum(at.creeping + ~progresses, 1), 0)
     moves = (
         (at.tally.iterations < 0)
         | (accepted & (at.kind == SEARCHED))
@@ -178,6 +188,7 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
         base=base,
         step=step,
         noise=noise,
+        creeping=jnp.where(accepted, creeping, at.creeping),
         funnel=jnp.where(at.kind == FIRST, widest, funnel),
         share=jnp.where(accepted, step.share, _CUT * at.share),
         record=jnp.where(progresses, error, at.record),
@@ -275,14 +286,16 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
     (point, known), step, eps, restores = at.base, at.step, program.eps, at.restores
     violation, is_feasible = at.base.violation(program, levels), at.current.excess == 0
     is_violated = violation > eps**0.5
-    is_last = (step.length <= min(_LAST_STEP, eps**0.5)) | (at.idle >= _MOST_IDLE)
+    is_last = step.length <= min(_LAST_STEP, eps**0.5)
+    is_last |= (at.idle >= _MOST_IDLE) & (at.creeping == 0)
     is_stationary = (step.error <= levels.value) & (is_last | (at.polishing > 0))
     is_stationary |= optimality.is_constant(known, restores) & (step.error < eps)
     is_stationary &= accepted & (restores | ~is_violated)
     is_convex = step.shift <= optimality.flat_shift(program)
     is_balanced = optimality.is_balanced(program, point, known, at.units, levels)
-    # A shift that is still falling may be only a relic.
-    is_saddle = is_stationary & ~is_convex & (step.shift >= last.shift)
+    # A shift that is still falling may be only a relic, and a first one only a guess.
+    is_needed = (step.shift >= last.shift) & (last.shift > last.least_shift)
+    is_saddle = is_stationary & ~is_convex & is_needed
 
     is_restored = restores & accepted & ((violation <= _RESTORED * at.funnel) | is_feasible)
     is_least = restores & is_stationary & is_convex & ~is_restored
@@ -337,6 +350,7 @@ def step(program: Program, x0: Array, state: State) -> State:
     failures = [
         (is_start & (at.kind == FIRST) & ~accepted, Status.NON_FINITE_START),
         (found.is_infeasible, Status.INFEASIBLE),
+        (at.creeping >= _MOST_CREEPING, Status.ILL_CONDITIONED),
         (is_unbounded, Status.UNBOUNDED),
         (found.is_far | (following.restarts > _MOST_RESTARTS), Status.STALLED),
     ]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._equations.rounding import unexplained
-from jaxstep._equations.system import largest
+from jaxstep._equations.system import largest, norm
 from jaxstep._termination.margins import negligible_share
 
 from .barrier import Iterate, Step, forces_at, sizes_at
@@ -20,6 +20,10 @@ SHORT = 1e-3
 _BALANCED = 0.01
 # A few samples of the noise understate its range by about this factor.
 _MARGIN = 2
+# Steps are aligned above this cosine. Below this share of a rounding, their promise is noise.
+_ALIGNED, _FAINT = 0.5, 0.1
+# A rise of this share of what the terms of `f` could round to shows that they do, as in `x' A x`.
+_CANCELLING = 1e-3
 
 
 class Levels(NamedTuple):
@@ -92,6 +96,23 @@ def is_balanced(
     own = _MARGIN * largest(jnp.where(point.held, 0, at.grad * sizes)) / sizes
     most = jnp.minimum(_BALANCED * terms, own + rounding[: sizes.size])
     return jnp.all((slopes <= most) | (slopes * room <= levels.value))
+
+
+def creeps(
+    program: Program, ends: tuple[Expansion, Expansion], last: Step, step: Step, levels: Levels
+) -> Array:
+    """Whether the steps keep to one way, though each promises less than `f` could round to.
+
+    A valley does that, and the gradient's noise does not. An exact fit has nothing left to gain.
+    """
+    (before, after), old, new = (at.numbers[0] for at in ends), last.move.x, step.move.x
+    eps = program.eps
+    is_aligned = jnp.sum(old * new) > _ALIGNED * norm(old) * norm(new)
+    is_slight = (_FAINT * eps * jnp.abs(after) < step.decrease) & (step.error <= levels.value)
+    is_exact = jnp.abs(after) <= eps**0.75 * levels.value
+    cancelled = _CANCELLING * levels.value * eps / (_ROUNDINGS * eps + negligible_share(eps))
+    cancels = (after == before) | (after - before > cancelled)
+    return is_aligned & is_slight & ~is_exact & ~cancels
 
 
 def is_constant(at: Expansion, restores: Array) -> Array:

@@ -21,6 +21,8 @@ _SUFFICIENT = 1e-4  # Armijo's constant.
 _SWITCH, _NEAR = 100, 0.5
 # Any other has to end within this share of it.
 _INSIDE = 0.99
+# Within this error of a minimum, a step wanders if it causes this many times as much violation.
+_CLOSE, _WANDERS = 1e-3, 2
 
 
 class Expanded(NamedTuple):
@@ -66,3 +68,17 @@ def judge(
     passes = jnp.where(is_for_value, falls & (now <= funnel), now <= _INSIDE * funnel)
     narrows = passes & ~is_for_value & ~restores
     return jnp.where(restores, falls, passes), jnp.where(narrows, (funnel + now) / 2, funnel)
+
+
+def damping(
+    program: Program, ends: tuple[Expanded, Expanded], step: Step, levels: list[Levels]
+) -> Array:
+    """The least shift for the next step, if this one wandered, and otherwise 0.
+
+    Where the minima form a curve or a surface, Newton's step runs off along its tangent. As in
+    Levenberg and Marquardt's method, a shift as large as the distance from it stops that.
+    """
+    was, now = (end.violation(program, own) for end, own in zip(ends, levels, strict=True))
+    error = step.error + was
+    wanders = (error < _CLOSE) & (now > _WANDERS * error)
+    return jnp.where(wanders, jnp.sqrt(jnp.fmin(now, _CLOSE)), 0)

@@ -291,6 +291,39 @@ def test_a_sparse_problem_with_a_dense_row_and_column(dtype, error):
 
 
 @slow
+def test_minima_that_form_a_surface_are_found_promptly(float64):
+    rng = np.random.default_rng(0)
+    matrix = np.cov(rng.normal(size=(6, 20)))
+    results = jaxstep.solve_batch(
+        lambda frame: jnp.trace(frame.T @ matrix @ frame),
+        rng.normal(size=(16, 6, 2)),
+        equalities=lambda frame: frame.T @ frame - jnp.eye(2),
+    )
+    assert results.success.all() and results.evaluations.mean() < 40
+    np.testing.assert_allclose(results.value, np.linalg.eigvalsh(matrix)[:2].sum(), rtol=1e-10)
+
+
+@slow
+def test_a_valley_too_flat_for_float32_is_no_success_and_a_flat_minimum_is_one():
+    t = np.linspace(0, 1, 40)
+    y = np.sin(2 * t) + 0.05 * np.cos(np.arange(40) ** 2)
+    powers = [np.vander(t + offset, 4) for offset in (0, 1, 3, 10)]
+    redundant = np.c_[np.vander(t, 3), 2 - t]
+
+    def fit(design):
+        return solve(
+            lambda x: jnp.sum((design @ x - y) ** 2),
+            jnp.zeros(4),
+            equalities=lambda x: design[-1] @ x - y[-1],
+        )
+
+    results = jax.vmap(fit)(np.stack([redundant, *powers]))
+    least = [np.linalg.lstsq(np.vander(t - 1, n)[:, :-1], y - y[-1])[1][0] for n in (3, 4, 4, 4, 4)]
+    assert results.success[:3].all() and results.status[-1] == Status.ILL_CONDITIONED
+    np.testing.assert_allclose(np.where(results.success, results.value, least), least, rtol=1e-2)
+
+
+@slow
 def test_many_dense_constraints_agree_with_a_linear_program(float64):
     rng = np.random.default_rng(0)
     matrix, costs = rng.normal(size=(300, 12)), rng.normal(size=12)
