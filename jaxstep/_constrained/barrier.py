@@ -13,6 +13,7 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import select
 from jaxstep._equations.system import largest
+from jaxstep._termination.margins import negligible_share
 
 from .program import Expansion, Program, Units
 
@@ -205,8 +206,12 @@ def newton(
     scales, own = equilibrate(program, at.matrix, metric + stiffness, point.held, compliances)
     model = _Model(sizes_at(point, units), metric, stiffness, compliances, scales)
 
+    # An equality that pins a variable on a bound of 0 would raise both duals without end.
+    rows = at.matrix.row_sizes(program, jnp.ones_like(point.x))[count:]
+    is_met = ~is_inequality & (jnp.abs(at.numbers[1:]) < min(eps, negligible_share(eps)) * rows)
+    constraints = jnp.where(is_met, 0, at.numbers[1:])
     # The step is linear in `mu`, so that can be chosen after the solve.
-    affine = -jnp.concatenate([jnp.where(point.held, 0, at.slope), at.numbers[1:] + soft * y])
+    affine = -jnp.concatenate([jnp.where(point.held, 0, at.slope), constraints + soft * y])
     centring = last.mu * jnp.concatenate([below - above, jnp.where(is_inequality, 1 / y, 0)])
     is_equality = jnp.pad(~is_inequality & ~restores, (count, 0))
     targets = jnp.stack([affine, centring, jnp.where(is_equality, affine, 0)])

@@ -24,6 +24,8 @@ _MARGIN = 2
 _ALIGNED, _FAINT = 0.5, 0.1
 # A rise of this share of what the terms of `f` could round to shows that they do, as in `x' A x`.
 _CANCELLING = 1e-3
+# Sparse factors have no pivoting, and may need this shift to count a singular matrix's signs.
+_UNPIVOTED = 1e-5
 
 
 class Levels(NamedTuple):
@@ -122,7 +124,8 @@ def is_constant(at: Expansion, restores: Array) -> Array:
 
 def flat_shift(program: Program) -> float:
     """A point that needs no more than this to be convex has no negative curvature to speak of."""
-    return program.eps ** (1 / 2 if program.is_exact else 1 / 3)
+    least = 0 if program.pattern is None else _UNPIVOTED
+    return max(program.eps ** (1 / 2 if program.is_exact else 1 / 3), least)
 
 
 def estimate(

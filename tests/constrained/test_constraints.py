@@ -324,6 +324,39 @@ def test_a_valley_too_flat_for_float32_is_no_success_and_a_flat_minimum_is_one()
 
 
 @slow
+def test_an_assignment_whose_every_vertex_is_degenerate(float64):
+    costs = np.random.default_rng(0).random((20, 20))
+    result = solve(
+        lambda x: jnp.sum(x * costs),
+        np.zeros((20, 20)),
+        equalities=lambda x: (x.sum(0) - 1, x.sum(1) - 1),
+        lower=0,
+    )
+    assert result.success and result.evaluations < 30
+    np.testing.assert_allclose(result.value, costs[optimize.linear_sum_assignment(costs)].sum())
+
+
+@slow
+def test_goddards_rocket_whose_first_speed_is_pinned_on_its_bound():
+    def defects(p):
+        (height, speed, mass, thrust), step = p["path"], p["time"] / 150
+        drag = 310 * speed**2 * jnp.exp(-500 * (height - 1))
+        rates = jnp.stack([speed, (thrust - drag) / mass - 1 / height**2, -2 * thrust])
+        moves = jnp.diff(p["path"][:3]) - step * (rates[:, 1:] + rates[:, :-1]) / 2
+        return moves, height[0] - 1, speed[0], mass[0] - 1, mass[-1] - 0.6
+
+    t = np.linspace(0, 1, 151)
+    result = solve(
+        lambda p: -p["path"][0, -1],
+        {"path": np.stack([1 + 0 * t, t * (1 - t), 1 - 0.4 * t, 1.75 + 0 * t]), "time": 1.0},
+        equalities=defects,
+        lower={"path": np.c_[[1, 0, 0.6, 0]], "time": 0},
+        upper={"path": np.c_[[np.inf, np.inf, 1, 3.5]], "time": None},
+    )
+    assert result.success and result.value == pytest.approx(-1.01283, abs=2e-5)
+
+
+@slow
 def test_many_dense_constraints_agree_with_a_linear_program(float64):
     rng = np.random.default_rng(0)
     matrix, costs = rng.normal(size=(300, 12)), rng.normal(size=12)
