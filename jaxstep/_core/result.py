@@ -121,6 +121,11 @@ class Result:
     def _explain(self, status: Status) -> str:
         return status.message
 
+    def _other_ends(self, ends: list[tuple[float, int]]) -> dict[str, str]:
+        """Given the value of each, and how many starts reached it."""
+        listed = ", ".join(f"{value:.7g} ({count})" for value, count in ends[:_MOST_PRINTED])
+        return {"other values": listed + ", ..." * (len(ends) > _MOST_PRINTED)}
+
     def _measures(self) -> dict[str, str]:
         return {"value": f"{float(self.value):.7g}", "max|grad|": f"{largest_in(self.grad):.2g}"}
 
@@ -219,14 +224,11 @@ def _describe_one(result: Result) -> dict[str, str]:
             rows["bounds"] += f" (the projected gradient's norm is {float(result.grad_norm):.2g})"
     if result.starts is not None:
         counts, values = np.asarray(result.starts.counts), np.asarray(result.starts.values)
-        others = [f"{v:.7g} ({n})" for v, n in zip(values[1:], counts[1:], strict=True) if n]
         rows["starts"] = (
             f"{counts[0]} of {counts.size} reached this, and {counts.size - counts.sum()} failed"
         )
-        if others:
-            rows["other values"] = ", ".join(others[:_MOST_PRINTED]) + ", ..." * (
-                len(others) > _MOST_PRINTED
-            )
+        if others := [(v, n) for v, n in zip(values[1:], counts[1:], strict=True) if n]:
+            rows |= result._other_ends(others)
     return rows | {"iterations": f"{result.iterations} ({result.evaluations} evaluations)"}
 
 

@@ -51,5 +51,8 @@ class Root(Result):
         text = f"the largest residual is {largest_in(self.residuals):.3g}"
         return text if self.tolerance is None else f"{text}, against {float(self.tolerance):.3g}"
 
+    def _other_ends(self, ends: list[tuple[float, int]]) -> dict[str, str]:
+        return {"other roots": f"{len(ends)}, in starts.x"}
+
     def _measures(self) -> dict[str, str]:
         return {"max|F|": f"{largest_in(self.residuals):.2g}"}

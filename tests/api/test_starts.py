@@ -52,6 +52,7 @@ def test_a_fit_finds_a_frequency_that_the_guess_alone_does_not():
 @slow
 def test_root_keeps_the_guesss_root_and_lists_them_all():
     result = root(lambda x: (x - 1) * (x - 5) * (x + 2), 4.5, starts=64)
+    assert "other roots  2," in repr(result)
     assert result.x == pytest.approx(5)
     np.testing.assert_allclose(np.sort(result.starts.x[:4]), [-2, 1, 5, np.nan], rtol=1e-5)
     assert not root(lambda x: x**2 + 1, 1.0, starts=4).success
