@@ -17,11 +17,13 @@ from .system import System, Tally, largest, meets_tolerance, norm
 
 # Probes come in so many pairs. Near ones lie this many roundings from `x`, and far ones this share
 # of it.
-_PAIRS, _NEAR, _FAR = 3, 64, 0.01
+_PAIRS, _NEAR, _FAR = 3, 16, 0.01
 # Near ones are repeated when the residuals have fallen to this share.
 _PROBED_FALL = 0.01
 # Far from a root, a residual is at least this many times its rounding.
 _STANDS_OUT = 4
+# Where a run has stalled, one that changes sign is 0 within this many roundings of the unknowns.
+_CROSSING = 64
 # A run has stalled after this many evaluations, and half as many as it has made, without a fall of
 # the residuals to that share.
 _PATIENCE, _PROGRESS = 100, 0.9
@@ -92,10 +94,13 @@ def _is_root(system: System, at: State, x0: Array) -> Array:
     least = _STANDS_OUT * jnp.where(is_blank, ROUNDINGS * system.eps * at.peak, rounding)
     is_least = (size <= rounding) & (afar >= least)
     # An unknown near 0 has digits that its equation cannot feel, so near probes show nothing.
-    crosses = size < _NEAR * system.eps / _FAR * jnp.minimum(-low, high)
-    # Roots may fill a region. So does `x + 1 = x`, once `x` is large enough.
-    is_inside = (afar == 0) & (rounding <= _FAR * at.peak)
-    return jnp.all(is_least | crosses | is_inside | _was_solved(system, at, x0))
+    crosses = size < _CROSSING * system.eps / _FAR * jnp.minimum(-low, high)
+    # Roots may fill a region.
+    is_zero = is_least | crosses | (afar == 0)
+    if system.is_fixed_point:
+        # Once `x` has run far enough, even `x + 1` is `x`.
+        is_zero &= ROUNDINGS * system.eps * jnp.abs(at.x - x0) <= _FAR * at.peak
+    return jnp.all(is_zero | _was_solved(system, at, x0))
 
 
 def _probe(system: System, at: State, x0: Array) -> Array:

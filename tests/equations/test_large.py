@@ -109,6 +109,21 @@ def test_the_rounding_of_large_unknowns_does_not_hide_a_small_one_that_is_slow(d
     np.testing.assert_allclose(results.x, solutions, atol=1e4 * np.finfo(dtype).eps)
 
 
+@slow
+def test_value_iteration_has_a_fixed_point_only_with_a_discount():
+    capital = np.linspace(0.05, 0.5, 300)
+    utility = np.log(np.maximum(capital[:, None] ** 0.33 - capital, 1e-9))
+
+    def solve(discount):
+        return fixed_point(lambda v: jnp.max(utility + discount * v, axis=1), np.zeros(300))
+
+    results, values = jax.vmap(solve)(jnp.array([0.95, 1])), np.zeros(300)
+    for _ in range(400):
+        values = np.max(utility + 0.95 * values, axis=1)
+    assert results.success.tolist() == [True, False] and results.evaluations[0] < 60
+    np.testing.assert_allclose(results.x[0], values, rtol=1e-4)
+
+
 def network(size, seed=0):
     """Differences between random pairs of neighbours, and the first height itself."""
     rng = np.random.default_rng(seed)
