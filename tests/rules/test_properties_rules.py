@@ -213,6 +213,8 @@ def test_a_modified_search_accepts_all_that_the_classical_one_does(name, seed, d
     rng = np.random.default_rng(seed)
     step, length_squared, drop = jnp.asarray(10 ** rng.uniform(-2, 2, (3, 2000)))
     ratio, slope = jnp.asarray(rng.uniform(-1, 1, (2, 2000)))
+    # The searches differ only within the margin of decrease, so half of the trials lie near it.
+    ratio = ratio.at[::2].multiply(2 * decrease)
     zero = jnp.zeros_like(step)
     line = Line(zero, -drop, step, zero, length_squared, zero, zero > 0)
     trial = Trial(step, ratio * step * drop, slope * drop)
