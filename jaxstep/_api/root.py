@@ -101,7 +101,7 @@ def _solve(
     call = check_settings(F, gtol=tol, precondition=precondition, **options).call(x0)
     takes_jacobian = method == "newton" or (method == "auto" and name != "g")
     wanted = sparsity if takes_jacobian and precondition is None else False
-    inspect = functools.partial(inspect_residuals, name, wanted, options["has_aux"])
+    inspect = functools.partial(inspect_residuals, name, wanted, options["has_aux"], long_rows=True)
     return call.start.restructure(
         call.run(*with_starts(starts, key, Equations(method, name)), inspect=inspect)
     )

@@ -20,7 +20,7 @@ from jaxstep._linalg.sparse import Pattern
 
 # With more colours than this, or than this share of the variables, the factors are about dense.
 _MOST_COLOURS, _SHARE_OF_COLOURS = 512, 0.25
-# So many rows of a program's matrix, such as a sum's or a free final time's, may be dense.
+# So many rows, such as a sum's or a free final time's, may be dense.
 _MOST_LONG_ROWS = 32
 _REMEMBERED = 8
 
@@ -38,14 +38,21 @@ def check_sparsity(sparsity: Any) -> None:
 
 
 def inspect_residuals(
-    name: str, sparsity: Any, has_aux: bool, trace: Trace, inputs: list[Any]
+    name: str,
+    sparsity: Any,
+    has_aux: bool,
+    trace: Trace,
+    inputs: list[Any],
+    long_rows: bool = False,
 ) -> tuple[Pattern | None]:
     warn_if_a_column_meets_a_row(trace.closed, name)
-    return (pattern_for(sparsity, has_aux, trace, inputs),)
+    return (pattern_for(sparsity, has_aux, trace, inputs, long_rows),)
 
 
-def pattern_for(sparsity: Any, has_aux: bool, trace: Trace, inputs: list[Any]) -> Pattern | None:
-    """`trace` takes the `inputs`, and then the variables' leaves."""
+def pattern_for(
+    sparsity: Any, has_aux: bool, trace: Trace, inputs: list[Any], long_rows: bool = False
+) -> Pattern | None:
+    """`trace` takes the `inputs`, and then the variables' leaves. A fit allows no `long_rows`."""
     types = trace.closed.in_avals[len(inputs) :]
     structure = (
         trace.outputs.children()[0] if has_aux and trace.outputs.children() else trace.outputs
@@ -58,13 +65,13 @@ def pattern_for(sparsity: Any, has_aux: bool, trace: Trace, inputs: list[Any]) -
     if sparsity != "auto" or shape[1] <= DENSE_LIMIT or not is_real:
         return None
 
-    count = structure.num_leaves
+    count, most_long = structure.num_leaves, long_rows * _MOST_LONG_ROWS
 
     def find(detect: Detect) -> Pattern | None:
         matrix = detect(trace.closed, count)
-        return None if matrix is None else Pattern.of(matrix, _most_colours(shape[1]))
+        return None if matrix is None else Pattern.of(matrix, _most_colours(shape[1]), most_long)
 
-    return _remembered(trace, inputs, count, find)
+    return _remembered(trace, inputs, (count, most_long), find)
 
 
 def inspect_program(is_split: list[bool], trace: Trace, inputs: list[Any]) -> tuple[Pattern | None]:

@@ -161,6 +161,19 @@ def _normal_factors(matrix: Any, shift: float) -> Any:
     return _lu(matrix.T @ matrix + shift * sparse.eye_array(matrix.shape[1]), 0)
 
 
+def _solve_normal(matrix: Any, shift: float, target: np.ndarray, long_count: int) -> np.ndarray:
+    """With `J' J + shift`. So many of the longest rows would fill that, so they form a border."""
+    from scipy import sparse
+
+    if not long_count:
+        return _normal_factors(matrix, shift).solve(target)
+    order = np.argsort(np.diff(matrix.indptr))
+    short, long = matrix[order[:-long_count]], matrix[order[-long_count:]]
+    inner = short.T @ short + shift * sparse.eye_array(target.size)
+    whole = sparse.block_array([[inner, long.T], [long, -sparse.eye_array(long_count)]])
+    return _lu(whole, _PIVOT_SHARE).solve(np.pad(target, (0, long_count)))[: target.size]
+
+
 def solve(pattern: Pattern, values: Array, target: Array, transposed: bool = False) -> Array:
     """With a square matrix. It is NaN if that is singular."""
 
@@ -172,7 +185,7 @@ def solve(pattern: Pattern, values: Array, target: Array, transposed: bool = Fal
 
 def least_squares(pattern: Pattern, values: Array, target: Array, shift: Array) -> Array:
     """The minimiser of `|J d - target|^2 + shift |d|^2`, for columns of about size 1."""
-    eps = float(jnp.finfo(values.dtype).eps)
+    eps, long_count = float(jnp.finfo(values.dtype).eps), pattern.long_rows.size
 
     def on_host(matrix: Any, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
         if not np.isfinite(matrix.data).all():
@@ -181,7 +194,7 @@ def least_squares(pattern: Pattern, values: Array, target: Array, shift: Array) 
             step = _solve_square(matrix, target)
             if np.abs(step).max() * eps**1.5 <= np.abs(target).max():
                 return step
-        return _normal_factors(matrix, max(shift.item(), _LEAST_SHIFT)).solve(matrix.T @ target)
+        return _solve_normal(matrix, max(shift.item(), _LEAST_SHIFT), matrix.T @ target, long_count)
 
     return _on_host(on_host, pattern, pattern.shape[1], values, target, shift)
 

@@ -51,6 +51,25 @@ def test_a_sparse_root_has_derivatives_under_vmap(derivative, float64):
     np.testing.assert_allclose(jax.jit(jax.vmap(derivative(middle)))(c), expected, rtol=1e-6)
 
 
+@slow
+@pytest.mark.parametrize("copies", [1, 2])
+def test_an_equation_that_holds_every_unknown_leaves_the_rest_sparse(copies, float64):
+    size = 4000
+    mode = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
+
+    def eigenpair(p, square):
+        u, value = p
+        return bratu(u, 0.0) + value * u, [jnp.mean(u**2) - square] * copies
+
+    result = root(eigenpair, (mode**2, 5.0), args=(2.0,))
+    assert result.success and result.evaluations < 20
+    assert result.x[1] == pytest.approx((2 * (size + 1) * np.sin(np.pi / (2 * size + 2))) ** 2)
+    np.testing.assert_allclose(result.x[0], mode * np.sqrt(2 / np.mean(mode**2)), rtol=1e-6)
+    if copies == 1:
+        slope = jax.grad(lambda s: root(eigenpair, (mode, 9.0), args=(s,)).x[0][2000])(2.0)
+        assert slope == pytest.approx(float(result.x[0][2000]) / 4, rel=1e-5)
+
+
 def averaged(x, c):
     """Every equation holds every unknown."""
     return x + 0.1 * x**3 + jnp.cumsum(x) / len(x) - c
