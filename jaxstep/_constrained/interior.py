@@ -119,7 +119,7 @@ def begin(program: Program, x0: Array) -> State:
         trial=point,
         kind=count + MEASURED,
         base=Expanded(point, known),
-        step=Step(no_move, zero + 1, *[zero] * 7, point.gaps == 0),
+        step=Step(no_move, zero + 1, zero, zero, zero, zero, zero, zero, zero, point.gaps == 0),
         noise=known.numbers,
         restores=jnp.array(False),
         current=estimate,
