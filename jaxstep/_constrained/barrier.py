@@ -150,11 +150,12 @@ class _Model(NamedTuple):
 
 def _convexified(
     program: Program, point: Iterate, at: Expansion, model: _Model, targets: Array, last: Step
-) -> tuple[Array, Array]:
-    """The least shift tried that makes the model convex and its step short, and the solutions."""
+) -> tuple[Array, Array, Array]:
+    """The first shift, the one that makes the model convex and its step short, and solutions."""
     count, flat = point.x.size, FLAT_ROUNDINGS * program.eps
     sizes, metric, stiffness, compliances, scales = model
     uniform = _UNIFORM * jnp.max(metric * sizes**2) / sizes**2
+    least = jnp.maximum(_SHIFT_DOWN * last.least_shift, flat)
     second = jnp.where(
         last.shift > flat, _SHIFT_DOWN * last.shift, jnp.fmin(_FIRST_SHIFT, last.error)
     )
@@ -167,7 +168,7 @@ def _convexified(
     def attempt(carry: Any) -> Any:
         tries, shift, *_ = carry
         shift = jnp.maximum(jnp.where(tries == 1, second, 0), _SHIFT_UP * shift)
-        shift = jnp.where(tries == 0, last.least_shift, shift)
+        shift = jnp.where(tries == 0, least, shift)
         primal = (stiffness + shift * (metric + jnp.sqrt(shift) * uniform)) * scales[:count] ** 2
         dual = compliances * scales[count:] ** 2 + jnp.minimum(shift, most_dual)
         diagonal = jnp.concatenate([jnp.where(point.held, 1, primal), -dual])
@@ -180,7 +181,8 @@ def _convexified(
         return tries + 1, shift, found, (~is_convex | is_long) & (shift < _SHIFT_UP)
 
     first = jnp.int32(0), last.shift, targets, jnp.array(True)
-    return control.while_loop(lambda carry: carry[-1], attempt, first)[1:3]
+    _, shift, found, _ = control.while_loop(lambda carry: carry[-1], attempt, first)
+    return least, shift, found
 
 
 def _completed(point: Iterate, signed: Array, solution: Array, mu: Array) -> Move:
@@ -215,9 +217,8 @@ def newton(
     centring = last.mu * jnp.concatenate([below - above, jnp.where(is_inequality, 1 / y, 0)])
     is_equality = jnp.pad(~is_inequality & ~restores, (count, 0))
     targets = jnp.stack([affine, centring, jnp.where(is_equality, affine, 0)])
-    flat = FLAT_ROUNDINGS * eps
-    last = last._replace(least_shift=jnp.maximum(_SHIFT_DOWN * last.least_shift, flat))
-    shift, (solution, centred, normal) = _convexified(program, point, at, model, targets, last)
+    least_shift, shift, solutions = _convexified(program, point, at, model, targets, last)
+    solution, centred, normal = solutions
     # Unless the model is the true one, what it costs to meet the equalities is no multiplier.
     normal = jnp.where(is_equality, normal, 0)
     is_true = (shift <= _TRUE_SHIFT) & (largest(normal) <= _MOST_LEAP * (1 + largest(duals)))
@@ -248,7 +249,7 @@ def newton(
         share=_most_share(gaps, move.gaps, signed, fraction),
         dual_share=_most_share(duals, move.duals, signed, fraction),
         shift=shift,
-        least_shift=last.least_shift,
+        least_shift=least_shift,
         decrease=decrease,
         error=gain + gap + total(duals / gaps * bare.gaps**2),
         length=largest(bare.x / (jnp.abs(point.x) / units.x + _NEAR_ZERO)),

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxstep._core.vector import Vector, cast_like, scattered, select
 
-from .rounding import ROUNDINGS
+from .rounding import ROUNDINGS, has_run_off
 from .system import System, Tally, largest, meets_tolerance, norm
 
 # Probes come in so many pairs. Near ones lie this many roundings from `x`, and far ones this share
@@ -98,8 +98,7 @@ def _is_root(system: System, at: State, x0: Array) -> Array:
     # Roots may fill a region.
     is_zero = is_least | crosses | (afar == 0)
     if system.is_fixed_point:
-        # Once `x` has run far enough, even `x + 1` is `x`.
-        is_zero &= ROUNDINGS * system.eps * jnp.abs(at.x - x0) <= _FAR * at.peak
+        is_zero &= ~has_run_off(system, at.x - x0, at.peak)
     return jnp.all(is_zero | _was_solved(system, at, x0))
 
 
@@ -159,11 +158,8 @@ class DerivativeFree:
         )
 
     def step(self, system: System, x0: Array, state: State) -> State:
-        x0, is_probe, (residuals, output) = (
-            system.nearest(x0),
-            state.probes.left > 0,
-            system(state.trial),
-        )
+        x0, is_probe = system.nearest(x0), state.probes.left > 0
+        residuals, output = system(state.trial)
         stepped = self._after_step(system, state, residuals, output)
         at = select(is_probe, _after_probe(state, residuals), cast_like(stepped, state))
         size, excess, probes = norm(at.residuals), at.excess(system), at.probes

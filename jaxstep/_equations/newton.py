@@ -264,7 +264,8 @@ def step(system: System, x0: Array, state: State) -> State:
     steady = rounding.is_steady(old, new) & is_near & ~at.is_kind(BRACKETED)
     is_small = at.base.is_root(system, at.noise, steady, at.first)
     if system.is_fixed_point:
-        is_small &= ~rounding.has_run_off(system, at.base, at.base.x - x0, at.first)
+        sizes = at.first + at.base.terms - jnp.abs(at.base.x)
+        is_small &= ~jnp.any(rounding.has_run_off(system, at.base.x - x0, sizes) & (at.first > 0))
     on_asymptote = is_small & (at.strides >= _STRIDES)
     is_root = is_small & (is_settled | (largest(at.base.residuals) == 0)) & ~on_asymptote
 

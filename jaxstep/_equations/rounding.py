@@ -68,11 +68,9 @@ class Linearised(NamedTuple):
         return jnp.all((self.excess(system, noise) == 0) & is_regular)
 
 
-def has_run_off(system: System, at: Linearised, travelled: Array, first: Array) -> Array:
-    """Whether `g(x) - x` is small only because `x` has grown, as that of `x + 1` comes to be."""
-    felt = _SHRUNK * (first + at.terms - jnp.abs(at.x))
-    is_lost = (ROUNDINGS * system.eps * jnp.abs(travelled) > felt) & (first > 0)
-    return jnp.any(is_lost)
+def has_run_off(system: System, travelled: Array, sizes: Array) -> Array:
+    """Which unknowns have gone so far that residuals of these sizes round away, as in `x + 1`."""
+    return ROUNDINGS * system.eps * jnp.abs(travelled) > _SHRUNK * sizes
 
 
 def is_steady(old: Linearised, new: Linearised) -> Array:

@@ -233,7 +233,7 @@ def test_fixed_points_that_attract_slowly_or_repel(method):
 def test_an_iteration_that_runs_off_has_no_fixed_point_though_its_steps_round_away(method):
     def g(x, kind):
         steps = 1, 1 + jnp.sin(x) ** 2, jnp.exp(-x), 1 / x, jnp.log(2 + x**2), jnp.maximum(5 - x, 0)
-        return x + jax.lax.switch(kind, [lambda step=step: 1.0 * step + 0 * x for step in steps])
+        return x + jnp.array(steps)[kind]
 
     *endless, clipped = (fixed_point(g, 1.0, method, args=(kind,)) for kind in range(6))
     assert [each.status for each in endless] == [Status.NOT_A_SOLUTION] * 5
