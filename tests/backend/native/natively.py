@@ -1,20 +1,13 @@
 """Runs a function through the native compiler, in each way that it lays out its work."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxstep._backend.native import call, host
-from jaxstep._backend.native.machine import Machine
+from bench.compiler.natively import natively
+from jaxstep._backend.native import host
 
 needs_native = pytest.mark.skipif(host.obstacle() is not None, reason=str(host.obstacle()))
-
-
-def natively(function):
-    machine = Machine(lambda _: (jnp.int32(0), None), [], lambda inputs, _: function(*inputs))
-    work = call.Work("function", machine, lambda inputs: function(*inputs), insists=True)
-    return lambda *inputs: call.run(work, inputs, None)
 
 
 def assert_alike(found, expected, roundings=0, floor=0.0, signed_zeros=True):
