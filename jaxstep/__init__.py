@@ -63,4 +63,4 @@ __all__ = [
     "which_compiler",
 ]
 
-_old_pickles.register_old_modules()
+_old_pickles.find_old_modules()

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -16,6 +17,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("jaxstep")
+
+# Tracing makes objects by the million, and at Python's own thresholds collecting them takes a
+# seventh of the time.
+gc.set_threshold(100_000, 20, 20)
 
 # The tests spend their time compiling, and nothing in them is timed.
 jax.config.update("jax_disable_most_optimizations", True)

@@ -12,8 +12,11 @@ settings = dict(jax.config.values)
 import jaxstep
 
 assert jaxstep.plot.convergence and "plot" in jaxstep.__all__
-loaded = {"matplotlib", "tqdm", "IPython", "flax", "sklearn"} & set(sys.modules)
+loaded = {"matplotlib", "tqdm", "IPython", "joblib", "flax", "sklearn"} & set(sys.modules)
 assert not loaded, loaded
+ours = [module for name, module in sys.modules.items() if name.startswith("jaxstep")]
+planted = [module for module in ours if not hasattr(module, "__file__")]
+assert not planted, planted
 changed = [name for name, value in settings.items() if jax.config.values[name] != value]
 assert not changed, changed
 

@@ -13,13 +13,13 @@ from jaxstep._api.solve import minimise
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.native.parts import compiled
 from jaxstep._core.fit import Fit
-from jaxstep._core.result import Result
+from jaxstep._core.result import Result, unless_missing
 from jaxstep._core.vector import is_dense, ravel
 from jaxstep._drivers.batch import obstacle_in
 from jaxstep._iteration.task import Task
 from jaxstep._linalg.sparse import Pattern
 from jaxstep._method import suited_to
-from jaxstep._problem.least_squares import with_jacobian
+from jaxstep._problem.least_squares import missing_entry, with_jacobian
 from jaxstep._problem.residuals import Output, measure
 from jaxstep._sensitivity import fit_errors as errors
 from jaxstep._sensitivity.derivatives import solve_differentiable
@@ -108,6 +108,8 @@ def _fit(
     pattern = pattern if len(modes) == 2 and not is_dense(problem.like_x) else None
     result = result or solve_differentiable(_for_rules(task, mode, pattern), x0)
     output = result.aux
+    if pattern is not None:
+        result = unless_missing(result, missing_entry(problem, pattern, result.x))
 
     estimate = functools.partial(_estimate_errors, choices, mode)
     ends = task, result.x, output, scale, masks, pattern

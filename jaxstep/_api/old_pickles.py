@@ -1,7 +1,9 @@
 """Lets old pickles open. They name their classes by modules that have since moved."""
 
+import importlib.abc
 import sys
 import types
+from importlib.machinery import ModuleSpec
 from typing import Any, NamedTuple
 
 from jaxstep._api.complementarity import ComplementarityResult
@@ -69,8 +71,15 @@ _CLASSES_BY_OLD_MODULE: dict[str, list[type]] = {
 }
 
 
-def register_old_modules() -> None:
-    """`pickle` imports `jaxstep` before any module in it, and then finds these already loaded."""
-    for name, classes in _CLASSES_BY_OLD_MODULE.items():
-        module = sys.modules[name] = types.ModuleType(name)
-        vars(module).update({cls.__name__: cls for cls in classes}, __path__=[])
+class OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Makes such a module on demand. `pickle` imports `jaxstep` before any module in it."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+        return ModuleSpec(name, self, is_package=True) if name in _CLASSES_BY_OLD_MODULE else None
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        vars(module).update({cls.__name__: cls for cls in _CLASSES_BY_OLD_MODULE[module.__name__]})
+
+
+def find_old_modules() -> None:
+    sys.meta_path.append(OldModules())

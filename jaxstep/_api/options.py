@@ -19,6 +19,7 @@ from jaxstep._api.constraints import (
 from jaxstep._api.l1 import weights_for
 from jaxstep._backend.call import Call, Functions
 from jaxstep._backend.data import checked, values_of
+from jaxstep._backend.native.host import thread_limit
 from jaxstep._backend.start import Start, split_start
 from jaxstep._core.checks import check_choice, check_count, check_range
 from jaxstep._core.layout import as_start
@@ -81,10 +82,8 @@ def _options(
         check_choice("JAXSTEP_COMPILER", compiler, _COMPILERS)
     check_choice("compiler", compiler, _COMPILERS)
     debugging = next((mode for mode in _DEBUGGING if getattr(jax.config, f"jax_{mode}")), None)
-    iterates = history == "iterates"
-    return Options(
-        bool(has_aux), float(norm), rows, iterates, lanes, bool(progress), compiler, debugging
-    )
+    shown = rows, history == "iterates", lanes, bool(progress)
+    return Options(bool(has_aux), float(norm), *shown, compiler, debugging, thread_limit())
 
 
 def _functions(f: Any, gradient: Any, project: Any, precondition: Any) -> Functions:

@@ -12,6 +12,7 @@ from jaxstep._api.options import check_settings
 from jaxstep._backend.flat import FlatCall
 from jaxstep._backend.native.parts import compiled
 from jaxstep._backend.start import Start
+from jaxstep._core.abilities import uncached
 from jaxstep._core.checks import check_memory
 from jaxstep._core.control import is_traced
 from jaxstep._core.layout import is_variable
@@ -98,7 +99,9 @@ def _estimate(
     free = layout.pack([one if mask is None else jnp.where(mask, 0, one) for one, mask in ones])
     room = task.problem.feasible.room(at) or (-free, free)
     on_bound = free.map(lambda one, down, up: one * ((down >= 0) | (up <= 0)), *room)
-    estimate = compiled("errors", jax.jit(from_hessian), obstacle_to(task.problem, task.options))
+    estimate = compiled(
+        "errors", jax.jit(uncached(from_hessian)), obstacle_to(task.problem, task.options)
+    )
     covariance, errors = estimate(task.problem, at, flatten(free - on_bound) != 0)
     # A layout does not keep the leaves in their order.
     leaf_numbers = flatten(layout.spread_leaves(jnp.arange(len(x), dtype=at.dtype)))

@@ -1,4 +1,4 @@
-"""Which outputs of a traced function depend on which of its variables, read from its structure.
+"""Which entries of a traced function's Jacobian may not be 0, read from its structure.
 
 Each array has a boolean matrix, with a row for each of its elements and a column for each variable.
 An operation that only moves elements is applied to their row numbers, so it needs no rule.
@@ -24,6 +24,7 @@ _ELEMENTWISE = frozenset(
     abs acos acosh add add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt clamp complex
     conj convert_element_type copy copy_p cos cosh device_put digamma div erf erf_inv erfc exp exp2
     expm1 igamma igammac imag integer_pow lgamma log log1p log2 logistic max min mul name neg pow
+    one_minus_square
     real reduce_precision rem rsqrt select_n sharding_constraint sin sinh sqrt square sub tan tanh
     """.split()  # noqa: SIM905
 )
@@ -39,7 +40,7 @@ _MOVING = {
     broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose unstack
     """.split()  # noqa: SIM905
 )
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr"}
 _REDUCTIONS = frozenset(["reduce_sum", "reduce_max", "reduce_min", "reduce_prod"])
 # The most entries in any array's matrix, and the most numbers in a stencil.
 _MOST_ENTRIES, _MOST_TAPS = 2**26, 256
@@ -177,6 +178,27 @@ def _sparse_product(equation: Any, operands: list[Value]) -> Any:
     )
 
 
+def _by_own_rule(equation: Any, operands: list[Value], width: int) -> list[Any]:
+    """A `custom_jvp`'s, from how its rule's tangents depend on those that it is given."""
+    moved = [k for k, each in enumerate(operands) if each.matrix is not None]
+
+    def tangents(primals: list[Any], changes: list[Any]) -> list[Any]:
+        def call(*some: Any) -> list[Any]:
+            merged = dict(enumerate(primals)) | dict(zip(moved, some, strict=True))
+            return bind(equation, list(merged.values()))
+
+        return jax.jvp(call, [primals[k] for k in moved], changes)[1]
+
+    types = [atom.aval for atom in equation.invars]
+    try:
+        rule = jax.make_jaxpr(tangents)(types, [types[k] for k in moved])
+    except Exception as error:  # A rule may raise anything, to refuse some of its operands.
+        raise NotSparse from error
+    inputs = [Value(None, each.numbers) for each in operands]
+    inputs += [Value(operands[k].matrix, unknown) for k in moved]
+    return [value.matrix for value in propagate(rule, inputs, width)]
+
+
 def _union(matrices: list[Any]) -> Any:
     present = [matrix for matrix in matrices if matrix is not None]
     return functools.reduce(operator.add, present) if present else None
@@ -200,6 +222,8 @@ def _matrices(equation: Any, operands: list[Value], width: int) -> list[Any]:
                 matrix, aval, [k for k in range(aval.ndim) if k not in equation.params["axes"]]
             )[0]
         ]
+    if name == "custom_jvp_call":
+        return _by_own_rule(equation, operands, width)
     if name == "cond":
         branches = (propagate(each, operands[1:], width) for each in equation.params["branches"])
         return [_union([value.matrix for value in same]) for same in zip(*branches, strict=True)]

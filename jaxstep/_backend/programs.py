@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import take_current_trace
 
 from jaxstep._backend.lifting import evaluate
-from jaxstep._backend.signature import DISTINCT, TRACED, signature
+from jaxstep._backend.signature import DISTINCT, signature
 from jaxstep._core.control import is_traced
 
 # Each holds a few megabytes, and any callback or custom derivative that it was made with.
-_MOST_STRUCTURES, _MOST_VERSIONS = 64, 8
+MOST_STRUCTURES, _MOST_VERSIONS = 64, 8
 
 _lock = threading.Lock()
 
@@ -59,7 +60,7 @@ class _Unkeyed:
         return isinstance(other, _Unkeyed)
 
 
-@functools.lru_cache(_MOST_STRUCTURES)
+@functools.lru_cache(MOST_STRUCTURES)
 def _versions(key: Hashable) -> collections.deque[_Version]:
     return collections.deque(maxlen=_MOST_VERSIONS)
 
@@ -79,13 +80,23 @@ def _version(key: Hashable, marks: list[bytes | None]) -> _Version:
         return found
 
 
+def _highest_derivative() -> int:
+    """A solve takes the Hessian, and each transformation round it may take one more."""
+    with take_current_trace() as trace:
+        order = 2
+        while (trace := getattr(trace, "parent_trace", None)) is not None:
+            order += 1
+    return order
+
+
 def run_compiled(
     body: Callable[..., Any], static: Hashable, traces: dict[str, Trace], data: Any
 ) -> Any:
     """Calls `body(static, traces, numbers, data)` compiled. A trace takes its `numbers` first."""
     # Under `jit` the caller's own program is what is kept, so nothing is given up for reuse.
     staged = is_traced(jax.lax.stop_gradient(0.0))
-    found = {k: signature(t.closed, DISTINCT if staged else TRACED) for k, t in traces.items()}
+    order = DISTINCT if staged else _highest_derivative()
+    found = {name: signature(trace.closed, order) for name, trace in traces.items()}
     numbers, places = jax.tree.flatten({name: each.numbers for name, each in found.items()})
     marks = [number.tobytes() if isinstance(number, np.generic) else None for number in numbers]
     structure = tuple((name, found[name].structure, t.outputs) for name, t in traces.items())

@@ -24,9 +24,9 @@ BODIES = {
 }
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
 
-# A custom derivative is Python that has not yet run. It can be known by a trace of it, be taken to
-# differ from every other, or be ignored, as it is within such a trace.
-TRACED, DISTINCT, IGNORED = range(3)
+# A custom derivative is Python that has not yet run, and may call others. It is known by its traces
+# up to some order. With this in place of an order, it is taken to differ from every other.
+DISTINCT = -1
 
 
 class Numbers(NamedTuple):
@@ -46,19 +46,19 @@ class Signature(NamedTuple):
 _known: weakref.WeakKeyDictionary[Any, dict[int, Signature]] = weakref.WeakKeyDictionary()
 
 
-def signature(closed: Any, rules: int) -> Signature:
-    """Jaxprs of equal structure compute the same, given the same numbers."""
+def signature(closed: Any, order: int) -> Signature:
+    """Jaxprs of equal structure have the same derivatives up to `order`, given the same numbers."""
     known = _known.setdefault(closed, {})
-    if rules not in known:
-        known[rules] = _split(closed, rules)
-    return known[rules]
+    if order not in known:
+        known[order] = _split(closed, order)
+    return known[order]
 
 
 def _number(literal: Any) -> Any:
     return np.array(literal.val, literal.aval.dtype)[()]
 
 
-def _split(closed: Any, rules: int) -> Signature:
+def _split(closed: Any, order: int) -> Signature:
     jaxpr = opened(closed)
     places = {variable: k for k, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
@@ -68,7 +68,7 @@ def _split(closed: Any, rules: int) -> Signature:
 
     structure, numbers = [(len(jaxpr.constvars), *(variable.aval for variable in places))], []
     for index, equation in enumerate(jaxpr.eqns):
-        (sources, literals), (settings, inner) = read(equation.invars), _parameters(equation, rules)
+        (sources, literals), (settings, inner) = read(equation.invars), _parameters(equation, order)
         types = tuple(variable.aval for variable in equation.outvars)
         structure.append((equation.primitive, equation.ctx, sources, settings, types))
         numbers.append((literals, inner))
@@ -84,64 +84,72 @@ def bodies(equation: Any) -> list[Any]:
     return list(found[0]) if equation.primitive.name == "cond" else found
 
 
-def _parameters(equation: Any, rules: int) -> tuple[Hashable, list[Any]]:
+def _parameters(equation: Any, order: int) -> tuple[Hashable, list[Any]]:
     """The structure and the numbers in an equation's parameters."""
     name, given, inner = equation.primitive.name, equation.params, list[Signature]()
     if name in _WITH_RULES:
-        return _with_rules(equation, rules), []
+        return _with_rules(equation, order), []
     # This is how `data[i]` is traced. The size of the slice shows in the type of its result.
     if name == "slice" and given["strides"] is None:
         starts, spec = given["start_indices"], equation.invars[0].aval.sharding.spec
         if not any(spec) and not any(map(jax.export.is_symbolic_dim, starts)):
             return None, list(map(np.int32, starts))
     if name in BODIES and "branches_platforms" not in given:
-        inner = [signature(body, rules) for body in bodies(equation)]
+        inner = [signature(body, order) for body in bodies(equation)]
         given = {key: part for key, part in given.items() if key not in (*BODIES[name], "name")}
-    settings = _whole(tuple(given.items()), rules), *(each.structure for each in inner)
+    settings = _whole(tuple(given.items()), order), *(each.structure for each in inner)
     return settings, [each.numbers for each in inner]
 
 
-def _whole(part: Any, rules: int) -> Hashable:
+def _whole(part: Any, order: int) -> Hashable:
     """A parameter, with any numbers that it holds."""
     if isinstance(part, tuple | list):
-        return tuple(_whole(each, rules) for each in part)
+        return tuple(_whole(each, order) for each in part)
     if isinstance(part, Jaxpr | ClosedJaxpr):
-        structure, numbers = signature(part, rules)
-        return structure, _whole(jax.tree.leaves(numbers), rules)
+        structure, numbers = signature(part, order)
+        return structure, _whole(jax.tree.leaves(numbers), order)
     if isinstance(part, np.ndarray | np.generic | float):
         return np.shape(part), np.result_type(part), np.asarray(part).tobytes()
     return Alike(part) if callable(part) or not isinstance(part, Hashable) else part
 
 
-def _with_rules(equation: Any, rules: int) -> Hashable:
-    if rules == DISTINCT:
+def _with_rules(equation: Any, order: int) -> Hashable:
+    if order == DISTINCT:
         return object()
     types = [atom.aval for atom in equation.invars]
     body = equation.params.get("call_jaxpr")
     body = (
         with_rules_written_out(functools.partial(bind, equation), types) if body is None else body
     )
-    if rules == IGNORED:
-        return _whole(body, IGNORED)
+    if order == 0:
+        return _whole(body, 0)
+    operands = list(enumerate(types))[equation.params.get("num_consts", 0) :]
+    inexact = [k for k, aval in operands if _is_inexact(aval)]
+    if (derivative := _derivative(equation, inexact)) is not None:
+        return _whole(body, 0), _whole(derivative, order - 1)
+    # A rule that refuses some of its operands is still used for the others.
+    return _whole(body, 0), _whole([_derivative(equation, [k]) for k in inexact], order - 1)
 
-    def is_inexact(array: Any) -> bool:
-        return jnp.issubdtype(array.dtype, jnp.inexact)
 
-    def differentiate(forward: bool, operands: list[Any]) -> Any:
-        def call(moved: dict[int, Any]) -> list[Any]:
-            merged = [moved.get(k, operand) for k, operand in enumerate(operands)]
-            return list(filter(is_inexact, bind(equation, merged)))
+def _is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
 
-        closed_over = equation.params.get("num_consts", 0)
-        at = {k: a for k, a in enumerate(operands) if k >= closed_over and is_inexact(a)}
-        if forward:
+
+def _derivative(equation: Any, moved: list[int]) -> Any:
+    """A trace of the rule for these operands, or `None` if it refuses them."""
+
+    def differentiate(operands: list[Any]) -> Any:
+        def call(some: dict[int, Any]) -> list[Any]:
+            merged = [some.get(k, operand) for k, operand in enumerate(operands)]
+            return list(filter(_is_inexact, bind(equation, merged)))
+
+        at = {k: operands[k] for k in moved}
+        if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(call, (at,), (at,))
         outputs, backward = jax.vjp(call, at)
         return outputs, backward(outputs)
 
-    forward = equation.primitive.name == "custom_jvp_call"
     try:
-        derivative = jax.make_jaxpr(functools.partial(differentiate, forward))(types)
-    except Exception as error:  # A rule may raise anything, to refuse some of its operands.
-        return _whole(body, IGNORED), type(error).__name__
-    return _whole((body, derivative), IGNORED)
+        return jax.make_jaxpr(differentiate)([atom.aval for atom in equation.invars])
+    except Exception:  # A rule may raise anything.
+        return None

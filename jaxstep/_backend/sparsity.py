@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxstep._backend.data import warn_if_a_column_meets_a_row
 from jaxstep._backend.programs import Trace
-from jaxstep._backend.signature import IGNORED, signature
+from jaxstep._backend.signature import signature
 from jaxstep._core.abilities import is_plain, opened
 from jaxstep._core.control import is_traced
 from jaxstep._core.vector import DENSE_LIMIT
@@ -23,6 +23,7 @@ _MOST_COLOURS, _SHARE_OF_COLOURS = 512, 0.25
 # So many rows, such as a sum's or a free final time's, may be dense.
 _MOST_LONG_ROWS = 32
 _REMEMBERED = 8
+_HESSIAN = 2  # The highest order of derivative that has a pattern.
 
 Detect = Callable[[Any, int], Any]  # From a jaxpr and a number of its outputs to their pattern.
 
@@ -124,29 +125,32 @@ def _most_colours(width: int) -> int:
 def _remembered(
     trace: Trace, inputs: list[Any], purpose: Hashable, find: Callable[[Detect], Pattern | None]
 ) -> Pattern | None:
-    """What `find` gives for a trace of this structure, whose indices come from the same arrays."""
-    found, arrays = signature(trace.closed, IGNORED), [*trace.closed.consts, *inputs]
+    """What `find` gives, which depends only on the trace and on those arrays that it reads."""
+    found, arrays = signature(trace.closed, _HESSIAN), [*trace.closed.consts, *inputs]
     numbers = jax.tree.leaves((found.numbers.equations, found.numbers.outputs))
-    indices = tuple(
-        np.asarray(n).tobytes() for n in numbers if not jnp.issubdtype(n.dtype, jnp.inexact)
-    )
-    known = _known((found.structure, indices, purpose))
+    known = _known((found.structure, tuple(map(_contents, numbers)), purpose))
     for read, pattern in list(known):
-        if all(
-            not is_traced(arrays[k]) and np.array_equal(arrays[k], old) for k, old in read.items()
-        ):
+        if all(_contents(arrays[k]) == old for k, old in read.items()):
             return pattern
     read = {}
     pattern = find(
         lambda closed, count: _detect(closed, count, arrays, closed is trace.closed, read)
     )
-    if all(each is not None for each in read.values()):
-        known.appendleft((read, pattern))
+    known.appendleft((read, pattern))
     return pattern
 
 
+def _contents(array: Any) -> Hashable:
+    """All that can be read of an array."""
+    if is_traced(array):
+        return None
+    is_key = jnp.issubdtype(jnp.result_type(array), jax.dtypes.prng_key)
+    array = np.asarray(jax.random.key_data(array) if is_key else array)
+    return array.shape, array.dtype, array.tobytes()
+
+
 @functools.lru_cache(_REMEMBERED)
-def _known(key: Hashable) -> collections.deque[tuple[dict[int, np.ndarray], Pattern | None]]:
+def _known(key: Hashable) -> collections.deque[tuple[dict[int, Hashable], Pattern | None]]:
     """The patterns for a structure, each with the arrays that its indices came from."""
     return collections.deque(maxlen=2)
 
@@ -172,7 +176,7 @@ def _detect(
     """The pattern of `count` outputs as SciPy's matrix, or `None`.
 
     `arrays` are the inputs before the variables, led by its constants if it `has_constants`.
-    Each that an index depends on is put in `read`, or `None` if it is traced.
+    The contents of each that an index depends on are put in `read`.
     """
     # SciPy's sparse matrices take long to import.
     from scipy import sparse
@@ -180,10 +184,14 @@ def _detect(
     from jaxstep._backend.dependence import NotSparse, Value, propagate, unknown
 
     def numbers(k: int) -> Any:
-        read[k] = None if is_traced(arrays[k]) else np.array(arrays[k])
-        return unknown() if read[k] is None else read[k]
+        read[k] = _contents(arrays[k])
+        # In a batch, an argument may have another value for each run.
+        if is_traced(arrays[k]) or np.shape(arrays[k]) != types[k].shape:
+            return unknown()
+        return np.array(arrays[k]) if isinstance(arrays[k], np.ndarray) else arrays[k]
 
     own = len(closed.consts) * has_constants
+    types = [*map(jax.typeof, closed.consts[:own]), *closed.in_avals]
     sizes = [each.size for each in closed.in_avals[len(arrays) - own :]]
     values = [Value(None, functools.partial(numbers, k)) for k in range(len(arrays))]
     identity, first = sparse.eye_array(width := sum(sizes), dtype=bool, format="csr"), 0

@@ -1,7 +1,7 @@
 """The caller's start, taken apart into what a run moves and what it holds fixed."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,7 @@ from jaxstep._core.layout import (
     split_variables,
 )
 from jaxstep._core.prefix import check_broadcast, match_prefix
-from jaxstep._core.result import Result
-
-AnyResult = TypeVar("AnyResult", bound=Result)
+from jaxstep._core.result import AnyResult
 
 
 def without_frozen(masks: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:

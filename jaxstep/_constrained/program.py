@@ -11,7 +11,7 @@ from jax import Array
 from jaxstep._core.abilities import has_usable_jacobian, is_plain, modes_of
 from jaxstep._core.constrained import ConstrainedResult, PerConstraint
 from jaxstep._core.result import History
-from jaxstep._core.vector import contract, ravel, unravel
+from jaxstep._core.vector import Vector, contract, ravel, scattered, unravel
 from jaxstep._equations.jacobians import MOST_DENSE, Dense, Sparse
 from jaxstep._equations.system import System, largest
 from jaxstep._linalg import indefinite, sparse
@@ -118,6 +118,11 @@ class Program(System):
             return contract(columns, weights, 1), numbers
         numbers, backward, _ = jax.vjp(self.numbers, x, has_aux=True)
         return backward(weights)[0], numbers
+
+    def patterned(self, x: Array) -> Array:
+        count = 1 + self.is_inequality.size
+        slope, numbers = self.slope(x, scattered(Vector((jnp.ones(count, x.dtype),)), 0).blocks[0])
+        return jnp.concatenate([slope, numbers[1:]])
 
     def expand(self, x: Array, units: Units, weights: Array, held: Array) -> Expansion:
         """`weights` are the factor on `f`, and `-y`. What is `held` has no entry in the matrix."""

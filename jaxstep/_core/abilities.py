@@ -4,6 +4,7 @@ Most functions are made only of primitives that can do everything, and a look at
 settles it. Any other function is tried.
 """
 
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -36,6 +37,11 @@ _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 def opened(jaxpr: Any) -> Any:
     """Before JAX 0.12, a jaxpr with constants is a wrapper round one without."""
     return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
+
+
+def uncached(function: Callable[..., Any]) -> Callable[..., Any]:
+    """To trace in its place. JAX keeps a trace, and so a model, while its function lives."""
+    return functools.partial(function)
 
 
 def with_rules_written_out(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxstep._core.status import Status, is_success
 
 # More numbers than this would not fit on a line.
 _MOST_PRINTED = 6
+AnyResult = TypeVar("AnyResult", bound="Result")
 
 
 class History(NamedTuple):
@@ -77,6 +78,8 @@ class Result:
         grad_norm: The norm that is held against it: of the projected gradient, under constraints.
         active_bounds: The number of variables that lie on a bound, or `None` with no bounds.
         starts: After a search with `starts=N`, its `Starts`. The counts above are the best run's.
+        culprit: The indices that the message names, or -1 for each. After a sparse solve they are
+            the row and column of an entry that the pattern lacks.
     """
 
     x: Any
@@ -92,6 +95,7 @@ class Result:
     grad_norm: Array | None = dataclasses.field(default=None, kw_only=True)
     active_bounds: Array | None = dataclasses.field(default=None, kw_only=True)
     starts: Starts | None = dataclasses.field(default=None, kw_only=True)
+    culprit: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def success(self) -> Array:
@@ -133,6 +137,8 @@ class Result:
         """The numbers behind the failure of one run."""
         if self.status == Status.NON_FINITE_START.value:
             return _what_is_not_finite(self)
+        if self.status == Status.BAD_SPARSITY.value and self.culprit is not None:
+            return f"One such is in row {self.culprit[0]} and column {self.culprit[1]}."
         return (
             f"After {_count(self.iterations, 'iteration')} and "
             f"{_count(self.evaluations, 'evaluation')}, {self._shortfall()}."
@@ -163,6 +169,12 @@ class Result:
             rows = _describe_batch(self) if np.size(self.status) else {}
         lines = [*self.message.splitlines(), *(f"{key:12} {text}" for key, text in rows.items())]
         return "\n  ".join([f"{name}: {title}", *lines])
+
+
+def unless_missing(result: AnyResult, entry: Array) -> AnyResult:
+    """The result of a sparse solve, which fails if its pattern lacks this `entry`."""
+    status = jnp.where(entry[0] >= 0, Status.BAD_SPARSITY.value, result.status)
+    return result.replace(status=status, culprit=entry)
 
 
 def _has_evidence(status: Status) -> bool:

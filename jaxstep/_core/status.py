@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
         INFEASIBLE: No point near this one meets the constraints.
         AT_BOUND: An interval or a contour reaches a bound before `f` has risen enough.
         NOT_A_MINIMUM: A profile met a lower value than the minimum that it was given.
+        BAD_SPARSITY: The Jacobian has an entry that its pattern lacks.
     """
 
     RUNNING = 0
@@ -65,6 +66,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 18
     AT_BOUND = 19
     NOT_A_MINIMUM = 20
+    BAD_SPARSITY = 21
 
     @property
     def message(self) -> str:
@@ -157,5 +159,9 @@ _MESSAGES = {
     Status.AT_BOUND: "This end of the interval is a bound.",
     Status.NOT_A_MINIMUM: (
         "A lower value was met, so `x` is not the minimum. Solve again from `best`."
+    ),
+    Status.BAD_SPARSITY: (
+        "The Jacobian has an entry that its pattern lacks, so its other entries are wrong too. Add "
+        "it to `sparsity`, or pass `sparsity=False`."
     ),
 }

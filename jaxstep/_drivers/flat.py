@@ -1,7 +1,8 @@
 """Runs an iteration on one flat array to its end, by native code or by XLA.
 
 Those for roots and for general constraints are of this kind. The system that they solve has a
-`problem` and a `pattern`, and gives a state's `row` of the history and its `report`.
+`problem` and the `pattern` of its function `patterned`, and gives a state's `row` of the history
+and its `report`.
 """
 
 import dataclasses
@@ -14,7 +15,8 @@ from jaxstep._backend.native import call
 from jaxstep._backend.native.machine import Machine
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back
-from jaxstep._core.result import History
+from jaxstep._core.result import History, unless_missing
+from jaxstep._core.vector import ravel
 from jaxstep._iteration.task import Options
 
 from . import history, progress
@@ -56,7 +58,11 @@ class Driver:
         return _Logged(state, rows, row[:2] if self.options.progress else at.figures)
 
     def _finish(self, inputs: Inputs, at: _Logged) -> Any:
-        return inputs[0].report(at.state).replace(history=at.history)
+        result = (system := inputs[0]).report(at.state).replace(history=at.history)
+        if system.pattern is None:
+            return result
+        x = ravel(result.x).astype(inputs[1].dtype)
+        return unless_missing(result, system.pattern.missing_entry(system.patterned, x))
 
     def _by_xla(self, inputs: Inputs) -> Any:
         def show(bar: Any, at: _Logged, last: bool) -> Any:

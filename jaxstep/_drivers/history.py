@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core.abilities import uncached
 from jaxstep._core.checks import check_memory, count_bytes
 from jaxstep._core.result import History
 from jaxstep._iteration.run import Run
@@ -21,7 +22,7 @@ def row(task: Task, run: Run) -> History:
 def empty(task: Task, run: Run, runs: tuple[int, ...] = ()) -> History | None:
     """The history before any row is written, with leading axes of the sizes in `runs`."""
     return (
-        blank(task.options, jax.eval_shape(row, task, run), runs)
+        blank(task.options, jax.eval_shape(uncached(row), task, run), runs)
         if task.options.history_rows
         else None
     )

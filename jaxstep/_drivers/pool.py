@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.abilities import equations
+from jaxstep._core.abilities import equations, uncached
 from jaxstep._core.checks import count_bytes
 from jaxstep._core.result import Result
 from jaxstep._core.vector import select
@@ -125,7 +125,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
 
     lanes = jax.vmap(lambda number: _load(fetch, number, count))(jnp.full(width, count, jnp.int32))
     run = jax.eval_shape(lambda: _load(fetch, jnp.int32(0), count).loop.run)
-    result = jax.eval_shape(report, task, run)
+    result = jax.eval_shape(uncached(report), task, run)
     pool = control.while_loop(
         lambda pool: (pool.taken < count) | jnp.any(pool.lanes.busy),
         one_round,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.abilities import uncached
 from jaxstep._core.vector import Vector, cast_like, scattered, select
 from jaxstep._problem.residuals import Output
 
@@ -121,7 +122,7 @@ class State(NamedTuple):
 
 def begin(system: System, x0: Array) -> State:
     x = system.nearest(x0)
-    types = jax.eval_shape(kind_for(system, x).at, system, x)
+    types = jax.eval_shape(uncached(kind_for(system, x).at), system, x)
     rows, output, jacobian = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), types)
     zero, count, zeros = jnp.zeros((), x.dtype), jnp.int32(0), jnp.zeros_like(x)
     bracket = Bracket.blank(x) if system.is_bounded and x.size == rows.size == 1 else None

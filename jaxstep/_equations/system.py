@@ -44,6 +44,10 @@ class System:
         output = self.problem(self.problem.layout.pack(self.leaves(x)))[1]
         return ravel(output.residuals).astype(x.dtype), output
 
+    def patterned(self, x: Array) -> Array:
+        """The function whose Jacobian has the `pattern`."""
+        return self(x)[0]
+
     def _within(self, function: Any, *arrays: Array) -> Array:
         layout = self.problem.layout
         vectors = (layout.pack(self.leaves(array)) for array in arrays)

@@ -34,6 +34,7 @@ class Options:
     progress: bool = False
     compiler: str = "auto"
     debugging: str | None = None  # The debugging mode of JAX's that is on.
+    threads: int | None = None  # The most, which native code has compiled in.
     stored: bool = False  # Whether the caller keeps the run's state, which fixes its layout.
 
 

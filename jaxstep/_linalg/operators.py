@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._backend.native.factorisations import svd_in_any_basis
 from jaxstep._core import control
 from jaxstep._core.vector import contract, row_of, weighted_rows
 
@@ -113,7 +114,7 @@ class Gram(NamedTuple):
         padding = (0, count - len(residuals))
         columns, residuals = jnp.pad(columns, ((0, 0), padding)), jnp.pad(residuals, padding)
         # LAPACK may not return from a matrix that is not finite.
-        left, values, directions = jnp.linalg.svd(jnp.nan_to_num(columns.T), full_matrices=False)
+        left, values, directions = svd_in_any_basis(jnp.nan_to_num(columns.T))
         along, independent = contract(residuals, left, 1), values > _least(values) * values[0]
 
         def solve(shift: Array) -> Solution:

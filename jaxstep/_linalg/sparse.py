@@ -3,12 +3,15 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxstep._core import control
+from jaxstep._core.vector import Vector, finite, scattered, select
 
 from .selected_inverse import inverse_diagonal
 
@@ -28,6 +31,15 @@ _LONG_ROW = 64
 _QUASI_DEFINITE, _REFINEMENTS = 1e-9, 2
 # Factors are stale once a refinement changes their solution by this share. It leaves the square.
 _STALE = 0.1
+# An entry that is left out is lost in the rounding of its row, up to so many roundings. Rounding
+# may pass that too, so up to so many rows are searched.
+_NEGLIGIBLE_ROUNDINGS, _SUSPECTS = 64, 8
+
+
+class _Search(NamedTuple):
+    entry: Array
+    misfits: Array  # Those of the rows that have not been searched.
+    rows: Array
 
 
 @jax.tree_util.register_dataclass
@@ -84,17 +96,58 @@ class Pattern:
     ) -> tuple[Array, Array, Any]:
         """A function's output, its Jacobian's entries, and its second output."""
         output, matvec, rest = jax.linearize(function, x, has_aux=True)
+        return output, self._entries(matvec, x), rest
+
+    def _entries(self, matvec: Callable[[Array], Array], x: Array) -> Array:
         seeds = self.colours[None, :] == jnp.arange(self.colour_count, dtype=jnp.int32)[:, None]
         images = jax.vmap(matvec)(seeds.astype(x.dtype))
         values = images[self.colours[self.columns], self.rows]
         if self.long_rows.size:
-            axes = jax.nn.one_hot(self.long_rows, self.shape[0], dtype=output.dtype)
+            axes = jax.nn.one_hot(self.long_rows, self.shape[0], dtype=images.dtype)
             (slopes,) = jax.vmap(jax.linear_transpose(matvec, x))(axes)
             places = jnp.minimum(jnp.searchsorted(self.long_rows, self.rows), len(slopes) - 1)
             values = jnp.where(
                 self.long_rows[places] == self.rows, slopes[places, self.columns], values
             )
-        return output, values, rest
+        return values
+
+    def missing_entry(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """The row and column of an entry of the Jacobian at `x` that this lacks, or -1 for both.
+
+        One product shows the rows that the entries get wrong. Products with what lies outside the
+        worst rows' patterns, which are exactly 0 if nothing does, then find the entry by bisection.
+        """
+        matvec = jax.linearize(function, x)[1]
+        values, places = finite(self._entries(matvec, x)), jnp.arange(x.size, dtype=jnp.int32)
+        sizes = self.transposed(jnp.abs(values), jnp.ones(self.shape[0], values.dtype))
+        vector = scattered(Vector((x,)), 0).blocks[0] / jnp.where(sizes > 0, sizes, 1)
+        product = matvec(vector := finite(vector).astype(x.dtype))
+        terms = self.times(jnp.abs(values), jnp.abs(vector)) + jnp.abs(product)
+        least = _NEGLIGIBLE_ROUNDINGS * jnp.finfo(values.dtype).eps
+        misfits = finite(jnp.abs(product - self.times(values, vector)) / terms)
+
+        def search(at: _Search) -> _Search:
+            row = jnp.argmax(at.misfits).astype(jnp.int32)
+            is_in = self.transposed((self.rows == row).astype(x.dtype), jnp.ones_like(product)) > 0
+
+            def halve(_: Array, span: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                low, high, middle = *span[:2], (span[0] + span[1]) // 2
+                left, right = jax.vmap(
+                    lambda a, b: matvec(jnp.where(~is_in & (a <= places) & (places < b), vector, 0))
+                )(jnp.stack([low, middle]), jnp.stack([middle, high]))[:, row]
+                goes_left = jnp.abs(left) > jnp.abs(right)
+                return select(goes_left, (low, middle, left), (middle, high, right))
+
+            whole = jnp.int32(0), jnp.int32(x.size), jnp.zeros((), product.dtype)
+            column, _, term = control.fori_loop(0, x.size.bit_length(), halve, whole)
+            entry = jnp.where(jnp.abs(term) > least * terms[row], jnp.stack([row, column]), -1)
+            return _Search(entry, at.misfits.at[row].set(0), at.rows + 1)
+
+        return control.while_loop(
+            lambda at: (at.entry[0] < 0) & (at.rows < _SUSPECTS) & (jnp.max(at.misfits) > least),
+            search,
+            _Search(jnp.full(2, -1, jnp.int32), misfits, jnp.int32(0)),
+        ).entry
 
     def times(self, values: Array, vector: Array) -> Array:
         terms = values * vector[self.columns]

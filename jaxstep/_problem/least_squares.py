@@ -85,17 +85,23 @@ class _Dense(Problem):
         return {"residuals": point.residuals, "jacobian": point.columns.T}
 
 
+def _flat_residuals(problem: Problem, like: list[Array], numbers: Array) -> tuple[Array, Output]:
+    output = problem(problem.layout.pack(unravel(numbers, like)))[1]
+    return ravel(output.residuals).astype(numbers.dtype), output
+
+
+def missing_entry(problem: Problem, pattern: Pattern, x: list[Array]) -> Array:
+    problem, x = jax.lax.stop_gradient((problem, x))
+    at = ravel(x).astype(problem.layout.dtype)
+    return pattern.missing_entry(lambda numbers: _flat_residuals(problem, x, numbers)[0], at)
+
+
 def sparse_jacobian(
     problem: Problem, pattern: Pattern, x: list[Array]
 ) -> tuple[Array, Array, Output]:
     """The residuals and their Jacobian's entries, over the leaves in order, without any weights."""
-
-    def residuals_at(numbers: Array) -> tuple[Array, Output]:
-        output = problem(problem.layout.pack(unravel(numbers, x)))[1]
-        return ravel(output.residuals).astype(numbers.dtype), output
-
     residuals, values, output = pattern.linearise(
-        residuals_at, ravel(x).astype(problem.layout.dtype)
+        functools.partial(_flat_residuals, problem, x), ravel(x).astype(problem.layout.dtype)
     )
     return residuals, finite(values), output
 

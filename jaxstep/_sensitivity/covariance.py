@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._backend.native.factorisations import svd_in_any_basis
 from jaxstep._core import control
 from jaxstep._core.vector import contract, gram
 from jaxstep._linalg.factors import MOST_NORMAL_VARIABLES, column_norms, factorise_normal
@@ -94,7 +95,7 @@ def _by_singular_values(jacobian: Array) -> _Factors:
 
     def rotate(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         triangle = jnp.linalg.qr(contract(jacobian / norms[None, :], found[1].T, 1), mode="r")
-        _, values, rotation = jnp.linalg.svd(triangle)
+        _, values, rotation = svd_in_any_basis(triangle)
         return values, matmul(rotation, found[1])
 
     # Sums over long columns round by far more than their entries do. A second pass starts from

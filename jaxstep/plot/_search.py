@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstep._backend.trace import trace
+from jaxstep._core.abilities import uncached
 from jaxstep._core.checks import check_kind, check_range
 from jaxstep._core.layout import split_variables
 from jaxstep._iteration.direction import line_along
@@ -36,7 +37,7 @@ _SAMPLES = 600
 
 def _path(f: Problem, x: list[Array], search: Search, direction: Any, step: float) -> SearchPath:
     layout = f.layout
-    point = jax.jit(Problem.evaluate)(f, layout.pack(x))
+    point = jax.jit(uncached(Problem.evaluate))(f, layout.pack(x))
     way = -point.grad
     if direction is not None:
         parts, _ = split_variables(direction, "direction")

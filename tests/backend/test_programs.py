@@ -1,6 +1,8 @@
 """A result is never for a function as it used to be, and a new one like it compiles nothing."""
 
 import argparse
+import dataclasses
+import functools
 import gc
 import sys
 import types
@@ -16,7 +18,7 @@ import pytest
 import jaxstep
 from jaxstep._backend import programs
 from jaxstep._backend.alike import Alike
-from jaxstep._backend.signature import TRACED, signature
+from jaxstep._backend.signature import signature
 
 
 def solve(f, *args):
@@ -140,8 +142,40 @@ def test_neither_a_function_nor_its_data_is_kept_and_the_programs_are_bounded():
     assert programs._versions.cache_info().currsize < 100
 
 
+def model(number):
+    """One of many with structures of their own."""
+    return lambda x: jnp.tanh(x) ** (number + 2) - 0.5
+
+
+KINDS = {
+    "fit": lambda r: jaxstep.least_squares(r, jnp.ones(2), history=True, max_iterations=9),
+    "root": lambda r: jaxstep.root(r, jnp.ones(2)),
+    "batch": lambda r: jaxstep.solve_batch(lambda x: r(x) @ r(x), jnp.ones((3, 2))),
+    "constrained": lambda r: jaxstep.solve(jnp.sum, jnp.ones(2), equalities=r),
+    "errors": lambda r: jaxstep.uncertainty(lambda x: r(x) @ r(x), jnp.ones(2)),
+    "callback": lambda r: jaxstep.solve(lambda x: with_callback(1.0)(r(x).sum()), jnp.ones(2)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_nothing_of_a_model_outlives_its_place_among_the_programs(kind, monkeypatch):
+    def equations_after(number):
+        jax.block_until_ready(KINDS[kind](model(number)))
+        while gc.collect():
+            pass
+        return sum(type(each) is jax.extend.core.JaxprEqn for each in gc.get_objects())
+
+    monkeypatch.setattr(
+        programs, "_versions", functools.lru_cache(1)(programs._versions.__wrapped__)
+    )
+    counts = [equations_after(number) for number in range(3)]
+    # A solver has thousands.
+    assert counts[2] - counts[1] < 50
+
+
 def structure_of(f):
-    return signature(jax.make_jaxpr(f)(1.0), TRACED).structure
+    return signature(jax.make_jaxpr(f)(1.0), 2).structure
 
 
 def test_a_change_that_only_a_custom_derivative_reads_is_another_structure():
@@ -174,26 +208,76 @@ def test_functions_that_differ_in_any_way_but_their_numbers_have_other_structure
     assert len(set(map(structure_of, different))) == len(different)
 
 
+def nested_rules(slopes):
+    """`x ** 2 / 2`, whose rule calls a function with a rule of its own, and so on."""
+
+    def with_slope(function, slope):
+        f = jax.custom_jvp(function)
+        f.defjvp(lambda x, dx: (f(*x), slope(*x) * dx[0]))
+        return f
+
+    second = with_slope(lambda x: slopes[0] + 0 * x, lambda x: slopes[1])
+    return with_slope(lambda x: x * x / 2, with_slope(lambda x: 1 * x, second))
+
+
+def test_a_change_in_a_rule_that_only_the_hessian_uses_is_seen():
+    for curvature in 1.0, 4.0:
+        errors = jaxstep.uncertainty(nested_rules([curvature, 0.0]), 0.0).standard_errors
+        assert errors == pytest.approx(curvature**-0.5)
+
+
+@pytest.mark.slow
+def test_a_change_in_a_rule_that_only_a_derivative_of_the_errors_uses_is_seen():
+    for third in 2.0, 6.0:
+        f = nested_rules([1.0, third])
+        slope = jax.grad(lambda x, f=f: jaxstep.uncertainty(f, x).standard_errors)(0.0)
+        assert slope == pytest.approx(-third / 2, rel=1e-4)
+
+
+def test_a_change_is_seen_in_a_rule_that_refuses_one_of_its_operands():
+    def make(factor):
+        def rule(primals, tangents):
+            if not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
+                raise TypeError("The order has no derivative.")
+            return f(*primals), factor * tangents[0]
+
+        f = jax.custom_jvp(lambda x, order: x * order)
+        f.defjvp(rule, symbolic_zeros=True)
+        return lambda x: f(x, 2.0)
+
+    assert structure_of(make(2.0)) == structure_of(make(2.0)) != structure_of(make(3.0))
+
+
 def test_a_callback_stands_in_only_for_one_that_would_do_the_same():
     def callback(log, factor):
         return lambda x: log.append(factor * x)
 
-    used = callback([], 2)
-    assert Alike(used) == Alike(callback([], 2)) != Alike(callback([], 3))
-    used(1)
-    assert Alike(used) != Alike(callback([], 2))
+    def counter(count=0):
+        def add(x):
+            nonlocal count
+            count += 1
+
+        return add
+
+    log = []
+    assert Alike(callback(log, 2)) == Alike(callback(log, 2)) != Alike(callback(log, 3))
+    assert Alike(callback(log, 0.0)) != Alike(callback(log, -0.0))
+    assert Alike(counter()) != Alike(counter())
+    for empty in list, dict, set, argparse.Namespace, dataclasses.make_dataclass("Log", []):
+        assert Alike(callback(empty(), 2)) != Alike(callback(empty(), 2))
 
 
 @pytest.mark.slow
 def test_each_solve_logs_to_its_own_list():
-    def logged():
-        log = []
+    def logged(log):
         solve(lambda x: (jax.debug.callback(lambda x: log.append(x), x), (x - 1) ** 2)[1])
         jax.effects_barrier()
-        return log
+        return len(log)
 
-    first, second = logged(), logged()
-    assert len(first) == len(second) > 0
+    first, second = [], []
+    count = logged(first)
+    first.clear()
+    assert logged(second) == count > 0 and not first
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="It has no `generic_batching`.")

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from jax.experimental import sparse as jax_sparse
 
+import jaxstep
 from jaxstep._backend.programs import Trace
-from jaxstep._backend.sparsity import pattern_for
+from jaxstep._backend.sparsity import _given, pattern_for
 
 SIZE, RNG = 240, np.random.default_rng(0)
 INDEX, OTHER = RNG.integers(0, SIZE, (2, 300))
@@ -16,6 +17,15 @@ SPARSE = RNG.normal(size=(100, SIZE)) * (RNG.random((100, SIZE)) < 0.02)
 
 def pattern_of(F, *inputs):
     return pattern_for("auto", False, Trace.of(F, *inputs, jnp.zeros(SIZE)), list(inputs))
+
+
+@jax.custom_jvp
+def with_own_rule(x):
+    """Its body has no derivative at all."""
+    return jax.lax.stop_gradient(x**3 + jnp.roll(x, 1) / 2)
+
+
+with_own_rule.defjvps(lambda dx, _, x: 3 * x**2 * dx + jnp.roll(dx, 1) / 2)
 
 
 @pytest.mark.sweep
@@ -36,6 +46,7 @@ def pattern_of(F, *inputs):
         lambda x: jax.lax.cond(x[0] > 0, lambda: x[1:], lambda: x[:-1]),
         lambda x: jax.vmap(lambda k: jax.lax.dynamic_slice(x, (k,), (2,)).prod())(INDEX),
         lambda x, matrix=jax_sparse.BCOO.fromdense(SPARSE): matrix @ x,  # noqa: B008
+        lambda x: with_own_rule(x) + jax.nn.relu(jnp.abs(x[::-1])),
         lambda x: {"a": x * jnp.floor(x.sum() + 0.5), "b": jnp.ones(3), "c": jnp.tile(x[:3], 2)},
     ],
 )
@@ -80,3 +91,62 @@ def test_a_pattern_is_remembered_for_just_the_indices_that_it_was_read_from():
     assert jax.eval_shape(lambda index: pattern_of(F, index, np.ones(300)), INDEX) is None
     for start in range(2):
         assert pattern_of(lambda x, start=start: x[start : start + 9]).columns[0] == start
+
+
+def test_a_pattern_is_read_again_when_a_float_moves_an_index():
+    times = np.arange(float(SIZE))
+    for speed in 0.99, 0.5:
+        pattern = pattern_of(lambda x, speed=speed: jnp.interp(speed * times, times, x))
+        assert int(speed * 200.5) in pattern.columns[pattern.rows == 200]
+
+
+def chain(x):
+    return 3 * x + jnp.roll(x, 1) ** 3 / 9 - 1
+
+
+def pattern_without(row, column):
+    matrix = np.eye(SIZE) + np.roll(np.eye(SIZE), -1, 1)
+    matrix[row, column] = 0
+    return matrix
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-12, 1e12])
+@pytest.mark.parametrize("entry", [(7, 6), (0, SIZE - 1), (100, 100), (5, 90)])
+def test_an_entry_that_a_pattern_lacks_is_found_in_any_units(entry, unit):
+    units = jnp.ones(SIZE).at[entry[1]].set(unit)
+    pattern = _given(pattern_without(*entry), (SIZE, SIZE), True)
+    found = find_missing(pattern, units, units * RNG.uniform(1, 2, SIZE))
+    assert tuple(found) == (entry if entry != (5, 90) else (-1, -1))
+
+
+@jax.jit
+def find_missing(pattern, units, x):
+    return pattern.missing_entry(lambda x: chain(x / units), x)
+
+
+def test_rounding_is_not_taken_for_a_missing_entry():
+    def cancelling(x):
+        return 1e5 * jnp.sin(x) - (1e5 - 1) * jnp.sin(x) + jnp.roll(x, 1)
+
+    pattern, x = pattern_of(cancelling), jnp.asarray(RNG.normal(size=SIZE))
+    assert tuple(jax.jit(lambda x: pattern.missing_entry(cancelling, x))(x)) == (-1, -1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", [jaxstep.root, jaxstep.least_squares])
+def test_a_solve_fails_and_names_an_entry_that_its_pattern_lacks(solve):
+    result = solve(chain, jnp.zeros(SIZE), sparsity=pattern_without(7, 6))
+    assert result.status == jaxstep.Status.BAD_SPARSITY
+    assert "row 7 and column 6" in str(result)
+
+
+@pytest.mark.slow
+def test_a_fit_through_a_custom_rule_has_the_errors_of_the_whole_jacobian():
+    def residuals(x):
+        return with_own_rule(x) - 1.5, x - np.linspace(0.9, 1.1, SIZE)
+
+    fit = jaxstep.least_squares(residuals, jnp.ones(SIZE), absolute_sigma=True)
+    jacobian = np.concatenate(jax.jacfwd(residuals)(fit.x), dtype=float)
+    assert fit.success
+    expected = np.diag(np.linalg.inv(jacobian.T @ jacobian)) ** 0.5
+    np.testing.assert_allclose(fit.standard_errors, expected, 1e-3)

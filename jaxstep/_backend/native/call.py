@@ -19,11 +19,12 @@ from jax.interpreters import batching, mlir, partial_eval
 from jaxstep._backend.native import host, registry
 from jaxstep._backend.native.kernel import Batch
 from jaxstep._backend.native.machine import Machine, Program, Watcher
-from jaxstep._backend.native.obstacle import Obstacle
+from jaxstep._backend.native.obstacle import Obstacle, failure_to
 from jaxstep._backend.native.worker import write_kernel
 
 # Each choice is the name of a scope, which shows in a profile and in the lowered program.
 CHOICE = re.compile(r"jaxstep\[(\w+)\|(native|xla)\|([^\]]*)\]")
+_WITHIN_A_NAME = str.maketrans('[]"\\', "()'/")
 # A single run has one thread, and beyond this XLA's several multiply by a matrix faster.
 _LARGEST_MATRIX_ALONE = 2**18
 # Up to this length, unoptimised loops lose only microseconds.
@@ -59,7 +60,7 @@ class Work:
                 f'`compiler="native"` cannot compile this {self.name}, because {obstacle}. With '
                 '`compiler="auto"` it goes to XLA.'
             )
-        reason = (obstacle or "").replace("[", "(").replace("]", ")")
+        reason = (obstacle or "").translate(_WITHIN_A_NAME)
         return jax.named_scope(f"jaxstep[{self.name}|{'xla' if obstacle else 'native'}|{reason}]")
 
 
@@ -83,11 +84,17 @@ def run(work: Work, inputs: Any, obstacle: str | None) -> Any:
             return work.by_xla(inputs)
     leaves, structure = jax.tree.flatten(inputs)
     batch = Batch((), ((),) * len(leaves))
-    outputs = _call.bind(*leaves, work=work, program=program, structure=structure, batch=batch)
+    # JAX caches the parameters of thousands of equations, each until a jaxpr among them is freed.
+    lifetime = jax.make_jaxpr(lambda: None)()
+    outputs = _call.bind(
+        *leaves, work=work, program=program, structure=structure, batch=batch, lifetime=lifetime
+    )
     return jax.tree.unflatten(program.out_tree, outputs)
 
 
-def _by_xla(*leaves: Any, work: Work, structure: Any, batch: Batch, program: Program) -> Any:
+def _by_xla(
+    *leaves: Any, work: Work, structure: Any, batch: Batch, program: Program, **_: Any
+) -> Any:
     def function(*leaves: Any) -> Any:
         outputs = jax.tree.leaves(work.by_xla(structure.unflatten(leaves)))
         return [outputs[k] for k in program.given]
@@ -141,9 +148,22 @@ def _obstacle_in_lowering(context: Any, work: Work, program: Program, batch: Bat
     return None
 
 
+def _load(work: Work, program: Program, batch: Batch) -> registry.Handle:
+    watcher = work.watcher(batch.runs if batch.sizes else None)
+    # Code that runs through once is not worth LLVM's time.
+    level = int(bool(program.stages or batch.sizes or program.longest > _LONGEST_PLAIN))
+    with failure_to("compile it"):
+        return registry.load(write_kernel(program, batch), watcher, level)
+
+
 def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
     work, program, batch = (parameters[name] for name in ("work", "program", "batch"))
     obstacle = _obstacle_in_lowering(context, work, program, batch)
+    if obstacle is None and batch.runs:
+        try:
+            context.module_context.add_keepalive(handle := _load(work, program, batch))
+        except Obstacle as found:
+            obstacle = str(found)
 
     def lowered(*leaves: Any) -> Any:
         with work.scope(obstacle):
@@ -152,11 +172,6 @@ def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
             avals = _out_avals(**parameters)
             if not batch.runs:
                 return [jnp.zeros(aval.shape, aval.dtype) for aval in avals]
-            watcher = work.watcher(batch.runs if batch.sizes else None)
-            # Code that runs through once is not worth LLVM's time.
-            level = int(bool(program.stages or batch.sizes or program.longest > _LONGEST_PLAIN))
-            handle = registry.load(write_kernel(program, batch), watcher, level)
-            context.module_context.add_keepalive(handle)
             constants = [variable.constant for variable in program.constants]
             call = jax.ffi.ffi_call(registry.TARGET, avals)
             return call(*leaves, *constants, key=np.int64(handle.key))

@@ -68,7 +68,8 @@ def _cumsum(a: Array, axis: int, reverse: bool) -> Array:
 def _position_of(extreme: Callable[..., Array], a: Array, axes: Any, index_dtype: Any) -> Array:
     (axis,) = axes
     found = (a == extreme(a, axis, keepdims=True)) | (a != a)
-    return jnp.min(jnp.where(found, lax.broadcasted_iota(index_dtype, a.shape, axis), a.size), axis)
+    places = lax.broadcasted_iota(index_dtype, a.shape, axis)
+    return jnp.min(jnp.where(found, places, a.shape[axis]), axis)
 
 
 def _precedes(a: Array, b: Array) -> Array:
@@ -76,7 +77,7 @@ def _precedes(a: Array, b: Array) -> Array:
     return (a < b) | ((a == a) & (b != b))
 
 
-def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
     rows = [jnp.moveaxis(operand, dimension, -1) for operand in operands]
     if (length := rows[0].shape[-1]) > _LONGEST_SORT:
         raise Obstacle(f"XLA sorts {length:,} numbers faster")
@@ -98,20 +99,27 @@ def _convolve(
     lhs_dilation: Any,
     rhs_dilation: Any,
     dimension_numbers: Any,
-    **counts: Any,
+    feature_group_count: int,
+    batch_group_count: int,
 ) -> Array:
-    groups = counts["feature_group_count"] * counts["batch_group_count"]
+    groups = feature_group_count * batch_group_count
     if signal.size != max(signal.shape) or kernel.size != max(kernel.shape) or signal.ndim != 3:
         raise Obstacle("XLA convolves images and channels faster")
     axes = [spec[2] for spec in dimension_numbers]
     if groups > 1 or signal.shape[axes[0]] != signal.size or kernel.shape[axes[1]] != kernel.size:
         raise Obstacle("XLA convolves images and channels faster")
     (stride,), (gap,), zero = window_strides, rhs_dilation, jnp.zeros((), signal.dtype)
-    padded = lax.pad(signal.ravel(), zero, [(*padding[0], lhs_dilation[0] - 1)])
+    widths = [(*padding[0], lhs_dilation[0] - 1)]
+    padded = lax.pad(signal.ravel(), zero, widths)
+    # This shows at an infinite tap. XLA passes over the padding, except where Eigen serves it.
+    is_by_eigen = signal.dtype == jnp.float32 and kernel.size > 2
+    counts = lax.pad(jnp.ones(signal.size, bool), False, widths)
     span = max(padded.size - (kernel.size - 1) * gap, 0)
 
     def add_tap(tap: Array, total: Array) -> Array:
-        return total + kernel.ravel()[tap] * lax.dynamic_slice(padded, [tap * gap], [span])
+        numbers, counted = (lax.dynamic_slice(a, [tap * gap], [span]) for a in (padded, counts))
+        terms = kernel.ravel()[tap] * numbers
+        return total + (terms if is_by_eigen else jnp.where(counted, terms, 0))
 
     total = lax.fori_loop(0, kernel.size, add_tap, jnp.zeros(span, signal.dtype))[::stride]
     return total.reshape([-1 if axis == axes[2] else 1 for axis in range(3)])
@@ -123,7 +131,25 @@ def _linear_solve(*operands: Array, const_lengths: Any, jaxprs: Any) -> Any:
     return jaxpr_as_fun(jaxprs.solve)(*own, *operands[sum(const_lengths) :])
 
 
-def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+def rows_in_step(
+    *operands: Array, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
+) -> list[Array]:
+    """A `while` under `vmap`. It goes on while any row does, and the others stay as they are."""
+    first = cond_nconsts + body_nconsts
+
+    def tested(carry: Any) -> tuple[Array, list[Array]]:
+        return jaxpr_as_fun(cond_jaxpr)(*operands[:cond_nconsts], *carry)[0], list(carry)
+
+    def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        goes_on, carry = state
+        following = jaxpr_as_fun(body_jaxpr)(*operands[cond_nconsts:first], *carry)
+        masks = (lax.broadcast_in_dim(goes_on, a.shape, range(goes_on.ndim)) for a in carry)
+        return tested(list(map(lax.select, masks, following, carry)))
+
+    return lax.while_loop(lambda state: jnp.any(state[0]), step, tested(operands[first:]))[1]
+
+
+def _polynomial(x: Array, *coefficients: Array) -> Array:
     shape = jnp.broadcast_shapes(*(operand.shape for operand in (x, *coefficients)))
     horner = functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
     return jnp.broadcast_to(horner, shape)
@@ -138,21 +164,26 @@ def _cospi(x: Array) -> Array:
     return _sinpi(0.5 - jnp.abs(x - 2 * jnp.round(x / 2)))
 
 
-def _nextafter(x: Array, towards: Array) -> Array:
-    def bits(a: Array) -> Array:
-        return lax.bitcast_convert_type(a, f"int{8 * a.dtype.itemsize}")
+def _bits(a: Array) -> Array:
+    return lax.bitcast_convert_type(a, f"int{8 * a.dtype.itemsize}")
 
+
+def _nextafter(x: Array, towards: Array) -> Array:
     # Floats of one sign are in the order of their bits.
     start = jnp.where(x == 0, jnp.copysign(x, towards), x)
     step = jnp.where((x == 0) | ((x < towards) == (x > 0)), 1, -1)
-    moved = lax.bitcast_convert_type(bits(start) + step, x.dtype)
+    moved = lax.bitcast_convert_type(_bits(start) + step, x.dtype)
     return jnp.where(
         x == towards, towards, jnp.where(jnp.isnan(x) | jnp.isnan(towards), jnp.nan, moved)
     )
 
 
-def _top_k(a: Array, k: int, axis: int = -1, **_: Any) -> tuple[Array, Array]:
-    order = lax.slice_in_dim(jnp.argsort(a, axis, descending=True), 0, k, axis=axis % a.ndim)
+def _top_k(a: Array, k: int, axis: int = -1) -> tuple[Array, Array]:
+    keys = a
+    if jnp.issubdtype(a.dtype, jnp.floating):
+        # IEEE's total order, in which -0 is below 0, and a NaN's sign puts it first or last.
+        keys = jnp.where((bits := _bits(a)) < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+    order = lax.slice_in_dim(jnp.argsort(~keys, axis), 0, k, axis=axis % a.ndim)
     return jnp.take_along_axis(a, order, axis), order.astype(jnp.int32)
 
 
@@ -184,11 +215,11 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "custom_linear_solve": _linear_solve,
     "digamma": gamma.digamma,
     "eq_to": lambda a, b: (a == b) | ((a != a) & (b != b)),
-    "exp2m1": lambda x, **_: jnp.expm1(x * math.log(2)),
+    "exp2m1": lambda x: jnp.expm1(x * math.log(2)),
     "fmuladd": lambda a, b, c: a * b + c,
     "le_to": lambda a, b: ~_precedes(b, a),
     "lgamma": gamma.lgamma,
-    "log2p1": lambda x, **_: jnp.log1p(x) / math.log(2),
+    "log2p1": lambda x: jnp.log1p(x) / math.log(2),
     "lt_to": _precedes,
     "lu": factorisations.lu,
     "lu_pivots_to_permutation": factorisations.permutation_of,

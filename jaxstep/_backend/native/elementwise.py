@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxstep._backend.native import library
+from jaxstep._backend.native import host, library
 from jaxstep._backend.native.emitter import BOOL, Value, suffix
 from jaxstep._backend.native.memory import Code
 
@@ -36,19 +36,35 @@ def _by_kind(a: Value, floating: str, signed: str, unsigned: str | None = None) 
 
 
 def _instruction(*names: str, dtype: np.dtype | None = None) -> Callable[..., Value]:
-    return lambda code, a, b, **_: code.binary(_by_kind(a, *names), a, b, dtype)
+    return lambda code, a, b: code.binary(_by_kind(a, *names), a, b, dtype)
 
 
-def _intrinsic(*names: str) -> Callable[..., Value]:
-    return lambda code, a, *rest, **_: code.intrinsic(_by_kind(a, *names), a, *rest)
+def _intrinsic(name: str) -> Callable[..., Value]:
+    return lambda code, a: code.intrinsic(name, a)
 
 
 def _comparison(name: str) -> Callable[..., Value]:
     return _instruction(f"fcmp o{name}", f"icmp s{name}", f"icmp u{name}", dtype=BOOL)
 
 
+def _extreme(name: str, comparison: str, on_bits: str) -> Callable[..., Value]:
+    """It passes a NaN on, and takes -0 to be below 0."""
+
+    def extreme(code: Code, a: Value, b: Any) -> Value:
+        if a.dtype.kind != "f" or host.llvm_version() > 15:
+            return code.intrinsic(_by_kind(a, f"{name}imum", f"s{name}", f"u{name}"), a, b)
+        a, b = code.alike(a, b)
+        i, j = (code.cast("bitcast", each, np.dtype(f"i{a.dtype.itemsize}")) for each in (a, b))
+        of_equals = code.cast("bitcast", code.binary(on_bits, i, j), a.dtype)
+        wins = code.binary(f"fcmp o{comparison}", a, b, BOOL)
+        chosen = code.select(code.binary("or", wins, unequal(code, a, a)), a, b)
+        return code.select(equal(code, a, b), of_equals, chosen)
+
+    return extreme
+
+
 add, sub = _instruction("fadd", "add"), _instruction("fsub", "sub")
-maximum, minimum = _intrinsic("maximum", "smax", "umax"), _intrinsic("minimum", "smin", "umin")
+maximum, minimum = _extreme("max", "gt", "and"), _extreme("min", "lt", "or")
 less = _comparison("lt")
 equal = _instruction("fcmp oeq", "icmp eq", dtype=BOOL)
 unequal = _instruction("fcmp une", "icmp ne", dtype=BOOL)
@@ -56,7 +72,7 @@ RULES |= {"add": add, "add_any": add, "sub": sub, "max": maximum, "min": minimum
 RULES |= {"eq": equal, "ne": unequal}
 RULES |= {name: _comparison(name) for name in ("lt", "le", "gt", "ge")}
 RULES |= {name: _instruction(name, name) for name in ("and", "or", "xor")}
-RULES |= {name: _intrinsic(name, name) for name in ("sqrt", "floor", "ceil")}
+RULES |= {name: _intrinsic(name) for name in ("sqrt", "floor", "ceil")}
 
 
 @rule
@@ -134,7 +150,7 @@ def square(code: Code, a: Value) -> Value:
 
 
 @rule
-def rsqrt(code: Code, a: Value, **_: Any) -> Value:
+def rsqrt(code: Code, a: Value) -> Value:
     return code.binary("fdiv", 1, code.intrinsic("sqrt", a))
 
 
@@ -173,7 +189,7 @@ RULES["shift_right_arithmetic"] = _shift("ashr")
 
 
 @rule
-def convert_element_type(code: Code, a: Value, new_dtype: np.dtype, **_: Any) -> Value:
+def convert_element_type(code: Code, a: Value, new_dtype: np.dtype) -> Value:
     old, new = a.dtype, np.dtype(new_dtype)
     if old == new:
         return a
@@ -204,7 +220,7 @@ def _tame(code: Code, a: Value) -> Value:
     return a if code.mask is None or a.width == 1 else code.select(code.mask, a, 0.5)
 
 
-def _elementary(name: str, code: Code, *operands: Value, **_: Any) -> Value:
+def _elementary(name: str, code: Code, *operands: Value) -> Value:
     return library.elementary(code, name, *(_tame(code, operand) for operand in operands))
 
 
@@ -218,14 +234,21 @@ CALLS = frozenset([*library.ELEMENTARY, *library.SPECIAL, "logistic"])
 
 
 @rule
-def exp(code: Code, a: Value, **_: Any) -> Value:
+def exp(code: Code, a: Value) -> Value:
     # The tails of a Gaussian underflow, which would take the library's slow path only to give 0.
     vanishes = less(code, a, math.log(np.finfo(a.dtype).tiny))
     return code.select(vanishes, 0, _elementary("exp", code, code.select(vanishes, 0, a)))
 
 
 @rule
-def logistic(code: Code, a: Value, **_: Any) -> Value:
+def igamma(code: Code, a: Value, x: Value) -> Value:
+    # Below 1, JAX sums a series that divides by `a`.
+    divides_by_zero = equal(code, a, 0) & less(code, x, 1)
+    return code.select(divides_by_zero, np.nan, _special("igamma", code, a, x))
+
+
+@rule
+def logistic(code: Code, a: Value) -> Value:
     return code.binary("fdiv", 1, add(code, exp(code, neg(code, a)), 1))
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxstep._backend.native import host
+
 BOOL, BYTE, INT, INDEX, POINTER = map(np.dtype, ("bool", "uint8", "int32", "int64", "object"))
 _NAMES = {BOOL: "i1", POINTER: "ptr", np.dtype("float32"): "float", np.dtype("float64"): "double"}
 _NAMES |= {np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)}
@@ -111,7 +113,11 @@ class Emitter:
     def constant(self, number: Any, dtype: np.dtype, width: int = 1) -> Value:
         number = dtype.type(number)
         name = f"0x{struct.pack('>d', number).hex()}" if dtype.kind == "f" else str(int(number))
-        name = name if width == 1 else f"splat ({type_of(dtype)} {name})"
+        if width > 1:
+            lane = f"{type_of(dtype)} {name}"
+            name = (
+                f"splat ({lane})" if host.llvm_version() > 15 else f"<{', '.join([lane] * width)}>"
+            )
         value = Value(self, name, dtype, width, self.scopes[0])
         value.constant = number
         return value

@@ -48,10 +48,13 @@ def cholesky(a: Array) -> Array:
 
     def next_row(i: Array, upper: Array) -> Array:
         row = row_of(a.T, i) - _weighted_rows(row_of(upper.T, i), upper, places < i)
-        return _with_row(upper, i, jnp.where(places >= i, row / jnp.sqrt(row_of(row, i)), 0))
+        root = jnp.sqrt(row_of(row, i))
+        return _with_row(
+            upper, i, jnp.where(places > i, row / root, jnp.where(places < i, 0, root))
+        )
 
     upper = lax.fori_loop(0, len(a), next_row, jnp.zeros_like(a))
-    return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
+    return jnp.where(jnp.all(jnp.diagonal(upper) > 0), upper.T, jnp.nan)
 
 
 @_for_each_matrix
@@ -62,7 +65,6 @@ def triangular_solve(
     lower: bool,
     transpose_a: bool,
     unit_diagonal: bool,
-    **_: Any,
 ) -> Array:
     if transpose_a == left_side:
         a, lower = a.T, not lower
@@ -118,12 +120,8 @@ def _norms(rows: Array) -> Array:
 
 
 @_for_each_matrix
-def qr(
-    a: Array, pivoting: bool, full_matrices: bool, used: Sequence[bool], **_: Any
-) -> tuple[Array, Array]:
-    """Householder's reflections."""
-    if pivoting:
-        raise Obstacle("it has no `qr` with pivoting")
+def qr(a: Array, full_matrices: bool, used: Sequence[bool]) -> tuple[Array, Array]:
+    """Householder's reflections, with LAPACK's signs."""
     places, count = jnp.arange(len(a)), min(a.shape)
 
     def reflect(rows: Array, v: Array) -> Array:
@@ -169,16 +167,23 @@ def _orthogonalise(rows: Array) -> tuple[Array, Array]:
     return joined[:, :count], joined[:, count:]
 
 
+@jax.jit
+def svd_in_any_basis(a: Array) -> Any:
+    """For a caller to whom any singular vectors will do. Only such a call gets them natively.
+
+    Their signs, and their directions where singular values are equal, are not LAPACK's.
+    """
+    return jnp.linalg.svd(a, full_matrices=False)
+
+
 @_for_each_matrix
-def svd(
-    a: Array, full_matrices: bool, compute_uv: bool, used: Sequence[bool], **_: Any
-) -> tuple[Array, ...]:
+def svd(a: Array, full_matrices: bool, compute_uv: bool, used: Sequence[bool]) -> tuple[Array, ...]:
     """One-sided Jacobi rotations, on the triangle of a QR factorisation."""
     if compute_uv and full_matrices and a.shape[0] != a.shape[1]:
         raise Obstacle("it has no `svd` with `full_matrices`")
     is_tall = len(a) >= a.shape[1]
     wants_left = compute_uv and used[1 if is_tall else 2]
-    factor = functools.partial(qr, pivoting=False, full_matrices=False, used=[wants_left])
+    factor = functools.partial(qr, full_matrices=False, used=[wants_left])
     left, triangle = factor(a if is_tall else a.T)
     scale = jnp.maximum(jnp.max(jnp.abs(triangle)), jnp.finfo(a.dtype).tiny)
     rows, right = _orthogonalise(triangle.T / scale)

@@ -32,6 +32,10 @@ def _from_whole(x: Array) -> Array:
     return jnp.pi * (x - jnp.round(x))
 
 
+def _is_pole(x: Array) -> Array:
+    return (x <= 0) & (x == jnp.floor(x))
+
+
 def lgamma(x: Array) -> Array:
     (least, bernoulli), negative = _plan(x), x < 0
     z = jnp.where(negative, 1 - x, x)
@@ -56,13 +60,18 @@ def digamma(x: Array) -> Array:
     terms, inverse = [b / (2 * k) for k, b in enumerate(bernoulli, 1)], 1 / z
     value = jnp.log(z) - inverse * (0.5 + inverse * _series(terms, inverse * inverse)) - steps
     value = jnp.where(negative, value - jnp.pi / jnp.tan(_from_whole(x)), value)
-    return jnp.where((x < 0) & (x == jnp.floor(x)), jnp.nan, value)
+    return jnp.where(_is_pole(x), jnp.where(x == 0, -1 / x, jnp.nan), value)
 
 
 def polygamma(x: Array, order: int) -> Array:
     """The derivative of `digamma` of this order, which is at least 1."""
+    # At a pole of odd degree, the two sides go to infinities of opposite signs.
+    return jnp.where(_is_pole(x), jnp.inf if order % 2 else jnp.nan, _off_poles(x, order))
+
+
+def _off_poles(x: Array, order: int) -> Array:
     if order > 1:
-        return jax.jvp(functools.partial(polygamma, order=order - 1), (x,), (jnp.ones_like(x),))[1]
+        return jax.jvp(functools.partial(_off_poles, order=order - 1), (x,), (jnp.ones_like(x),))[1]
     (least, bernoulli), negative = _plan(x), x < 0
     z = jnp.where(negative, 1 - x, x)
     steps, inverse = sum((z + k) ** -2 for k in range(least + 1)), 1 / (z + (least + 1))

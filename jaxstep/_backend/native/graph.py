@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxstep._backend.native import elementwise, indexing, shapes
-from jaxstep._backend.native.decompositions import DECOMPOSITIONS
+from jaxstep._backend.native import forms
+from jaxstep._backend.native.decompositions import DECOMPOSITIONS, rows_in_step
 from jaxstep._backend.native.emitter import DTYPES
 from jaxstep._backend.native.loops import SMALL
-from jaxstep._backend.native.obstacle import Obstacle
+from jaxstep._backend.native.obstacle import Obstacle, failure_to
 from jaxstep._core.abilities import opened
 from jaxstep._core.rewriting import scan_counts
 
@@ -35,7 +35,6 @@ _CALLS = {
 _IDENTITIES = frozenset(
     ["copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient"]
 )
-_WITH_RULES = frozenset([*elementwise.RULES, *shapes.RULES, *shapes.REDUCTIONS, *indexing.IN_PLACE])
 # A library's blocked product is the faster once every side is this long.
 _BLOCKED_SIDE = 16
 _BLOCKED_PRODUCT = 2**17
@@ -106,12 +105,14 @@ class Graph:
         self._known: dict[Any, Any] = {}
         self._nodes: list[Node] = []
         self._made: dict[Any, list[Variable]] = {}
+        self._takes_any_basis = False
 
     def block(self, jaxpr: Any) -> Block:
         outer = self._nodes, self._made
         self._nodes, self._made = [], {}
-        inputs = [Variable.like(variable.aval) for variable in opened(jaxpr).invars]
-        outputs = self._inline(jaxpr, inputs, [True] * len(opened(jaxpr).outvars))
+        with failure_to("translate it"):
+            inputs = [Variable.like(variable.aval) for variable in opened(jaxpr).invars]
+            outputs = self._inline(jaxpr, inputs, [True] * len(opened(jaxpr).outvars))
         nodes = needed(self._nodes, outputs)
         self._nodes, self._made = outer
         return Block(inputs, nodes, outputs)
@@ -121,7 +122,9 @@ class Graph:
         try:
             atoms = [Variable.like(atom.aval) for atom in (*equation.invars, *equation.outvars)]
             if deep:
-                self._add(equation, atoms[: len(equation.invars)], [True] * len(equation.outvars))
+                with failure_to("translate it"):
+                    operands = atoms[: len(equation.invars)]
+                    self._add(equation, operands, [True] * len(equation.outvars))
         except Obstacle:
             return False
         return not equation.effects
@@ -159,7 +162,7 @@ class Graph:
     def _add(self, equation: Any, operands: list[Any], used: list[bool]) -> list[Any]:
         name, parameters = equation.primitive.name, equation.params
         if name in _CALLS:
-            return self._inline(parameters[_CALLS[name]], operands, used)
+            return self._call(parameters[_CALLS[name]], parameters.get("name"), operands, used)
         if name in _IDENTITIES:
             return operands
         if name == "platform_index":
@@ -168,24 +171,19 @@ class Graph:
         if name == "cond" and operands[0].constant is not None:
             branch = parameters["branches"][int(operands[0].constant)]
             return self._inline(branch, operands[1:], used)
-        if name == "polygamma":
-            if (order := self._scalar_constant(operands[0])) not in (1, 2, 3):
-                raise Obstacle("it has `polygamma` only of the orders 1 to 3")
-            operands, parameters = operands[1:], {"order": int(order)}
-        if name in DECOMPOSITIONS:
-            # Orthogonal factors take long to trace, and often only the rest is wanted.
-            parameters = parameters | {"used": tuple(used)} if name in ("qr", "svd") else parameters
-            return self._inline(self._decomposed(name, operands, parameters), operands, used)
 
         results = [Variable.like(variable.aval) for variable in equation.outvars]
-        if name in ("while", "scan", "cond"):
+        parameters = forms.parameters_for_rule(forms.Operation(name, operands, results, parameters))
+        if name in DECOMPOSITIONS:
+            return self._decomposed(name, operands, parameters, used)
+        if name == "while" and parameters["cond_jaxpr"].out_avals[0].shape:
+            return self._written_out(rows_in_step, operands, parameters, used)
+        if name in forms.CONTROL:
             self._nodes.append(self._control(Node(name, operands, results, parameters)))
             return results
-        if name not in _WITH_RULES or _is_unusual(name, parameters, operands, results):
-            raise Obstacle(f"it has no rule for `{name}`")
         if name == "convert_element_type" and operands[0].dtype == results[0].dtype:
             return operands
-        key = name, *operands, *parameters.items()
+        key = name, *operands, *parameters.items(), results[0].shape, results[0].dtype
         if key not in self._made:
             self._made[key] = results
             self._nodes.append(node := Node(name, operands, results, parameters))
@@ -203,14 +201,37 @@ class Graph:
         terms = [self._scalar_constant(operand) for operand in node.operands]
         return None if None in terms else sum(terms)
 
-    def _decomposed(self, name: str, operands: list[Variable], parameters: Any) -> Any:
+    def _call(self, jaxpr: Any, name: Any, operands: list[Any], used: list[bool]) -> list[Any]:
+        outer = self._takes_any_basis
+        self._takes_any_basis |= name == "svd_in_any_basis"
+        try:
+            return self._inline(jaxpr, operands, used)
+        finally:
+            self._takes_any_basis = outer
+
+    def _decomposed(
+        self, name: str, operands: list[Variable], parameters: Any, used: list[bool]
+    ) -> list[Any]:
+        if name == "polygamma":
+            if (order := self._scalar_constant(operands[0])) not in (1, 2, 3):
+                raise Obstacle("it has `polygamma` only of the orders 1 to 3")
+            operands, parameters = operands[1:], {"order": int(order)}
+        if name == "svd" and any(used[1:]) and not self._takes_any_basis:
+            raise Obstacle("singular vectors are not unique, and only LAPACK gives JAX's")
+        if name in ("qr", "svd"):
+            # Orthogonal factors take long to trace, and often only the rest is wanted.
+            parameters = parameters | {"used": tuple(used)}
+        return self._written_out(DECOMPOSITIONS[name], operands, parameters, used)
+
+    def _written_out(
+        self, function: Any, operands: list[Variable], parameters: Any, used: list[bool]
+    ) -> list[Any]:
         kinds = [jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands]
-        key = name, *kinds, *parameters.items()
+        key = function, *kinds, *parameters.items()
         if key not in self._known:
-            function = functools.partial(DECOMPOSITIONS[name], **parameters)
             with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-                self._known[key] = jax.make_jaxpr(function)(*kinds)
-        return self._known[key]
+                self._known[key] = jax.make_jaxpr(functools.partial(function, **parameters))(*kinds)
+        return self._inline(self._known[key], operands, used)
 
     def _control(self, node: Node) -> Node:
         given = node.parameters
@@ -234,13 +255,3 @@ def _live_equations(jaxpr: Any, used: Sequence[bool]) -> list[tuple[Any, list[bo
             live.update(map(id, equation.invars))
             kept.append((equation, wanted))
     return kept[::-1]
-
-
-def _is_unusual(
-    name: str, parameters: dict[str, Any], operands: list[Variable], results: list[Variable]
-) -> bool:
-    """Whether this is a form of the operation that its rule does not know."""
-    if name == "bitcast_convert_type":
-        return operands[0].shape != results[0].shape
-    # `at[...].apply` is a scatter with a function of its own.
-    return name == "scatter" and parameters["update_jaxpr"] is not None

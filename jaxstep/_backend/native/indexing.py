@@ -37,7 +37,7 @@ def _moved(at: Index, corner: Sequence[Any]) -> Index:
 
 
 @rule
-def dynamic_slice(code: Code, out: Type, a: Array, *starts: Array, **_: Any) -> Element:
+def dynamic_slice(code: Code, out: Type, a: Array, *starts: Array) -> Element:
     corner = _corner(code, starts, a.shape, out.shape)
     return lambda at: a[_moved(at, corner)]
 
@@ -78,7 +78,6 @@ def gather(
     slice_sizes: Index,
     mode: GatherScatterMode,
     fill_value: Any,
-    **_: Any,
 ) -> Element:
     a = reusable(a)
 
@@ -92,6 +91,13 @@ def gather(
     return element
 
 
+def window_sizes(rank: int, updates: Sequence[int], numbers: Any) -> Index:
+    """Those of a scatter's window, along each axis of the array."""
+    window_axes, inserted, _, own_batch, _ = numbers
+    window = (updates[axis] for axis in window_axes)
+    return tuple(1 if k in (*inserted, *own_batch) else next(window) for k in range(rank))
+
+
 def _scatter(
     operation: str | None,
     code: Code,
@@ -101,12 +107,10 @@ def _scatter(
     updates: Array,
     dimension_numbers: Any,
     mode: GatherScatterMode,
-    **_: Any,
 ) -> Array:
-    window_axes, inserted, _, own_batch, _ = dimension_numbers
-    window = (updates.shape[axis] for axis in window_axes)
-    sizes = tuple(1 if k in (*inserted, *own_batch) else next(window) for k in range(len(a.shape)))
-    updates = reusable(updates)
+    if not updates.size:
+        return a
+    sizes, updates = window_sizes(len(a.shape), updates.shape, dimension_numbers), reusable(updates)
 
     def update(at: Index) -> None:
         place, inside = _locate(code, at, a, indices, sizes, dimension_numbers)

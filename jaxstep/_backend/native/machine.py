@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxstep._backend.native.graph import Block, Graph, Node, needed
+from jaxstep._core.abilities import uncached
 
 # Shows progress, given a call's identity, the runs done, its `figures`, and whether it has ended.
 Watcher = Callable[[int, int, Sequence[float], bool], None]
@@ -56,13 +57,13 @@ class Program:
 
     def __init__(self, machine: Machine, inputs: Any) -> None:
         graph = Graph()
-        start, state = jax.make_jaxpr(machine.start, return_shape=True)(inputs)
+        start, state = jax.make_jaxpr(uncached(machine.start), return_shape=True)(inputs)
         self.start = graph.block(start)
         self.stages = [
-            [graph.block(jax.make_jaxpr(step)(inputs, state)) for step in stage]
+            [graph.block(jax.make_jaxpr(uncached(step))(inputs, state)) for step in stage]
             for stage in machine.stages
         ]
-        finish, outputs = jax.make_jaxpr(machine.finish, return_shape=True)(inputs, state)
+        finish, outputs = jax.make_jaxpr(uncached(machine.finish), return_shape=True)(inputs, state)
         self.finish, self.constants = graph.block(finish), graph.constants
         self.given = list(range(len(self.finish.outputs)))
         self.out_tree = jax.tree.structure(outputs)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxstep._backend.native.emitter import BOOL, BYTE, Emitter, Value, suffix, type_of
+from jaxstep._backend.native import host
+from jaxstep._backend.native.emitter import BOOL, BYTE, INT, Emitter, Value, suffix, type_of
 
 ALIGNMENT = 64
 # A buffer with a single user may be updated in place, so one that must not be starts with more.
@@ -120,8 +121,10 @@ class Code(Emitter):
         width = self.width if scattered or buffer.varies else 1
         return self.address(buffer.pointer, at, dtype), width, scattered
 
-    def _mask(self) -> Value:
-        return self.widen(self.mask or self.constant(True, BOOL), self.width)
+    def _mask(self) -> list[Value]:
+        """The operands for a masked access. Before LLVM 22, an alignment comes first."""
+        mask = self.widen(self.mask or self.constant(True, BOOL), self.width)
+        return [mask] if host.llvm_version() >= 22 else [self.constant(1, INT), mask]
 
     def load(self, buffer: Buffer, at: Position, changing: bool = False) -> Value:
         """Reads an entry. A buffer is `changing` if the same loop writes to it."""
@@ -130,7 +133,7 @@ class Code(Emitter):
         kind, operands = type_of(dtype, width), [pointer]
         if needs_mask:
             name = "load.{}.p0" if pointer.width == 1 else f"gather.{{}}.v{width}p0"
-            operands += [self._mask(), self.constant(0, dtype, width)]
+            operands += [*self._mask(), self.constant(0, dtype, width)]
             text = self.call_text(
                 f"llvm.masked.{name}".format(suffix(dtype, width)), kind, *operands
             )
@@ -150,7 +153,7 @@ class Code(Emitter):
         if needs_mask:
             name = "store.{}.p0" if pointer.width == 1 else f"scatter.{{}}.v{width}p0"
             name = f"llvm.masked.{name}".format(suffix(value.dtype, width))
-            self.line(self.call_text(name, "void", value, pointer, self._mask()))
+            self.line(self.call_text(name, "void", value, pointer, *self._mask()))
             return
         place = f"{pointer}, align {value.dtype.itemsize}"
         if keeping and buffer.varies and self.mask is not None:

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxstep._backend.native.call import Work, obstacle_in_context, run
 from jaxstep._backend.native.graph import Graph
 from jaxstep._backend.native.machine import Machine
-from jaxstep._core.abilities import equations, opened
+from jaxstep._core.abilities import equations, opened, uncached
 from jaxstep._core.rewriting import bind
 
 # A shorter stretch saves less than the fixed cost of a kernel.
@@ -109,7 +109,7 @@ def in_parts(function: Callable[..., Any], *inputs: Any) -> Any:
     """Calls the function, with native code for as much of it as is worthwhile."""
     if obstacle_in_context(inputs):
         return function(*inputs)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    closed, shapes = jax.make_jaxpr(uncached(function), return_shape=True)(*inputs)
     jaxpr = _Splitter().split(opened(closed))
     outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -11,12 +11,14 @@ import threading
 import time
 import weakref
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 
 from jaxstep._backend.native import host, library, runtime
 from jaxstep._backend.native.machine import Watcher
+from jaxstep._backend.native.obstacle import Obstacle, failure_to
 from jaxstep._backend.native.runtime import Entry, Job, Shared
 
 TARGET = "jaxstep_native"
@@ -60,15 +62,29 @@ def _forever(thing: Any) -> Any:
 
 
 @functools.cache
+def _registration() -> Shared | Obstacle:
+    """XLA takes a name only once, so a failure is final."""
+    try:
+        with failure_to("register with XLA"):
+            return _register()
+    except Obstacle as obstacle:
+        return obstacle.with_traceback(None)
+
+
 def _runtime() -> Shared:
+    if isinstance(shared := _registration(), Obstacle):
+        raise Obstacle(str(shared))
+    return shared
+
+
+def _register() -> Shared:
     shared = _forever(Shared(main_thread=threading.main_thread().ident))
     texts = list(runtime.write_functions(shared))
     python = {
         name: getattr(ctypes.pythonapi, name) for name in re.findall(r"@(Py\w+)", "".join(texts))
     }
     addresses = {name: ctypes.cast(f, ctypes.c_void_p).value or 0 for name, f in python.items()}
-    objects = [host.compile_function(text, 0, host.target()) for text in texts]
-    address = _forever(host.link(objects, addresses)).get_function_address
+    address = _forever(host.link(texts, 0, addresses)).get_function_address
     library.symbols["jaxstep.may_go_on"] = address("may_go_on")
 
     capsule = jax.ffi.pycapsule
@@ -109,21 +125,18 @@ def load(functions: Iterable[str], show: Watcher | None, level: int) -> Handle:
 
     Its key is a hash of its text, so a program from JAX's persistent cache finds the right code.
     """
-    compile_function = functools.partial(host.compile_function, level=level, target=host.target())
-    texts, threads = [], []
+    texts = []
     # LLVM works on one function while Python writes the next, and remembers what it made.
-    for text in functions:
-        texts.append(text)
-        threads.append(threading.Thread(target=compile_function, args=[text]))
-        threads[-1].start()
-    for thread in threads:
-        thread.join()
+    with ThreadPoolExecutor() as pool:
+        for text in functions:
+            texts.append(text)
+            pool.submit(host.compile_function, text, level, host.target())
     digest = hashlib.blake2b(f"{texts} {bool(show)}".encode(), digest_size=8).digest()
     key = int.from_bytes(digest, signed=True)
     with _lock:
         shared = _runtime()
         if key not in _kernels:
-            engine = host.link(map(compile_function, texts), dict(library.symbols))
+            engine = host.link(texts, level, dict(library.symbols))
             if not _spare_entries:
                 _spare_entries.append(_forever(Entry(next=shared.first)))
                 shared.first = ctypes.addressof(_spare_entries[-1])

@@ -53,14 +53,14 @@ def reusable(array: Array) -> Array:
 
 
 @rule
-def iota(code: Code, out: Type, dimension: int, **_: Any) -> Element:
+def iota(code: Code, out: Type, dimension: int) -> Element:
     return lambda at: elementwise.convert_element_type(
         code, as_value(code, at[dimension]), out.dtype
     )
 
 
 @rule
-def empty(code: Code, out: Type, **_: Any) -> Element:
+def empty(code: Code, out: Type) -> Element:
     return lambda at: code.constant(0, out.dtype)
 
 
@@ -69,7 +69,7 @@ RULES["empty2"] = empty
 
 @rule
 def broadcast_in_dim(
-    code: Code, out: Type, a: Array, broadcast_dimensions: Sequence[int], **_: Any
+    code: Code, out: Type, a: Array, broadcast_dimensions: Sequence[int]
 ) -> Element:
     a = reusable(a) if out.size > a.size else a
     pairs = list(zip(broadcast_dimensions, a.shape, strict=True))
@@ -89,9 +89,7 @@ def rev(code: Code, out: Type, a: Array, dimensions: Sequence[int]) -> Element:
 
 
 @rule
-def slice_(
-    code: Code, out: Type, a: Array, start_indices: Sequence[int], strides: Any, **_: Any
-) -> Element:
+def slice_(code: Code, out: Type, a: Array, start_indices: Sequence[int], strides: Any) -> Element:
     starts, steps = map(int, start_indices), map(int, strides or [1] * len(a.shape))
     pairs = list(zip(starts, steps, strict=True))
     return lambda at: a[tuple(i * step + start for i, (start, step) in zip(at, pairs, strict=True))]
@@ -99,7 +97,7 @@ def slice_(
 
 @rule
 def reshape(
-    code: Code, out: Type, a: Array, new_sizes: Any, dimensions: Any = None, **_: Any
+    code: Code, out: Type, a: Array, new_sizes: Any, dimensions: Any = None
 ) -> Array | Element:
     if dimensions is not None:
         moved = a.type._replace(shape=tuple(a.shape[axis] for axis in dimensions))
@@ -116,7 +114,7 @@ def reshape(
 
 
 @rule
-def squeeze(code: Code, out: Type, a: Array, **_: Any) -> Array | Element:
+def squeeze(code: Code, out: Type, a: Array) -> Array | Element:
     return reshape(code, out, a, out.shape)
 
 
@@ -188,9 +186,7 @@ def reduction(code: Code, operation: str, out: Type, term: Element) -> loops.Red
 
 
 @rule
-def dot_general(
-    code: Code, out: Type, a: Array, b: Array, dimension_numbers: Any, **_: Any
-) -> Array:
+def dot_general(code: Code, out: Type, a: Array, b: Array, dimension_numbers: Any) -> Array:
     summed, batch = dimension_numbers
     shape, free = list(out.shape), itertools.count(len(batch[0]))
     shape += [a.shape[axis] for axis in summed[0]]

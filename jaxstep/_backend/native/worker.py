@@ -50,7 +50,8 @@ class _Worker:
         most = int(np.clip(_CACHE // plan.group.size, _FEWEST_GROUPS, _MOST_GROUPS))
         most, groups = most if plan.across_runs else 1, math.ceil(runs / plan.lanes)
         fitting = _WORKING_MEMORY // (plan.lasting_size + plan.frame_size + most * plan.group.size)
-        self.threads = max(min(host.count_cores(), fitting, groups), 1)
+        most_threads = min(fitting, groups)
+        self.threads = min(most_threads, host.count_threads()) if most_threads > 1 else 1
         # Each thread gets the same number of equal shares.
         shares = self.threads * math.ceil(groups / (self.threads * most))
         self.groups = math.ceil(groups / shares)

@@ -8,6 +8,8 @@ from jax import lax
 from jax.scipy import linalg, special, stats
 from natively import assert_alike, check, natively, needs_native
 
+from jaxstep._backend.native.factorisations import svd_in_any_basis
+
 pytestmark = needs_native
 
 RUNS = 5
@@ -212,13 +214,34 @@ def test_singular_values_in_any_units_and_at_any_rank(shape):
     a[2] *= 1e25
     a[3, :, -1] = a[3, :, 0]
     a[4] = 0
-    svd = jax.jit(jax.vmap(natively(lambda a: jnp.linalg.svd(a, full_matrices=False))))
+    svd = jax.jit(jax.vmap(natively(svd_in_any_basis)))
     for matrix, u, s, vt in zip(a.astype(float), *map(np.asarray, svd(a)), strict=True):
         size = np.abs(matrix).max()
         np.testing.assert_allclose(s, np.linalg.svd(matrix)[1], 3e-6, 1e-6 * size)
         np.testing.assert_allclose(u * s @ vt, matrix, atol=4e-6 * size)
         for vectors in u.T, vt:
             np.testing.assert_allclose(vectors @ vectors.T, np.eye(min(shape)), atol=4e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_infinities_in_a_factor_and_a_convolution(dtype):
+    def function(a, b):
+        modes = [jnp.convolve(a.ravel(), b, mode) for mode in ("full", "same", "valid")]
+        spread = lax.conv_general_dilated(
+            a.reshape(1, 1, 4), b[None, None], [1], [(1, 1)], [2], [2]
+        )
+        return jnp.linalg.cholesky(a), modes, spread, jnp.convolve(a.ravel(), b[:2])
+
+    inf = np.inf
+    a = np.float32([[[inf, 1], [1, 2]], [[2, 1], [1, inf]], [[2, inf], [inf, 2]], [[2, 0], [0, 2]]])
+    b = np.float32([[1, 0, 2], [1, inf, 2], [inf, 1, 1], [1, 2, -inf]])
+    with jax.enable_x64(dtype == "float64"):
+        check(function, a.astype(dtype), b.astype(dtype), roundings=4, signed_zeros=False)
+
+
+@pytest.mark.parametrize("shape", [(100,), (60, 3)], ids=str)
+def test_a_position_in_a_narrow_type(shape):
+    check(lambda a: [f(a, 0, "int8") for f in (lax.argmax, lax.argmin)], awkward(*shape))
 
 
 @pytest.mark.sweep

@@ -109,6 +109,17 @@ def test_special_functions_at_their_edges(dtype):
     check(function, *pairs_of(EDGES, dtype), roundings=400, floor=1, signed_zeros=False)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="It has other values at infinity.")
+def test_special_functions_at_their_poles_and_outside_their_domains(dtype):
+    def function(a, b):
+        slopes = [lax.polygamma(float(order), a) for order in (1, 2, 3)]
+        ends = [lax.betainc(a, b, jnp.full_like(a, x)) for x in (0, 0.25, 1)]
+        return lax.digamma(a), slopes, lax.igamma(a, b), lax.igammac(a, b), ends
+
+    values = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 2.0, -3.0, 0.5, -0.75]
+    check(function, *pairs_of(values, dtype), roundings=400, floor=1, signed_zeros=False)
+
+
 def test_the_gamma_functions_are_accurate_to_rounding(dtype):
     # SciPy's own digamma loses digits beside the poles.
     x = np.concatenate([np.geomspace(1e-12, 1e12, 400), np.arange(-20.125, 20, 0.25)]).astype(dtype)

@@ -55,7 +55,7 @@ def test_a_result_does_not_depend_on_its_lane_its_neighbours_or_the_threads(monk
     results = solve_all(starts, data)
     assert np.ptp(results.evaluations) > 50 and 0.5 < np.mean(results.success) < 0.9
     for threads, count in (1, 1499), (5, 700), (2, 1):
-        monkeypatch.setattr(host, "count_cores", lambda threads=threads: threads)
+        monkeypatch.setattr(host, "count_threads", lambda threads=threads: threads)
         # Nothing else would make JAX lower the batch again.
         chosen = np.random.default_rng(count).permutation(len(starts))[:count]
         expected = jax.tree.map(lambda leaf, chosen=chosen: leaf[chosen], results)
