@@ -40,6 +40,7 @@ nav:
   - Reference:
       - API reference: api.md
       - Benchmarks: benchmarks.md
+      - The referee: referee.md
       - The papers' results: papers.md
       - References: references.md
       - Architecture: architecture.md

@@ -51,9 +51,9 @@ def _merges(array: np.ndarray) -> bool:
     """Whether float32 runs together the numbers along the longest axis."""
 
     def are_close(rows: np.ndarray) -> tuple[Any, Any]:
-        low, high = (np.float64(end.reduce(rows)) for end in (np.fmin, np.fmax))
+        low, high = (end.reduce(rows).astype(float) for end in (np.fmin, np.fmax))
         size = np.maximum(-low, high)
-        is_close = high - low < _FEWEST_LEVELS * np.spacing(np.float32(size))
+        is_close = high - low < _FEWEST_LEVELS * np.spacing(size.astype("float32"))
         return is_close, is_close & (high - low > _SAME_NUMBER * size)
 
     if array.dtype.kind not in "fi" or array.size < 3 or not are_close(_sample(array))[0].any():

@@ -5,6 +5,7 @@ parts       the same for stretches of a program that XLA has to compile
 machine     what is compiled: JAX functions for the steps of one run
 graph       a jaxpr as blocks of simple operations, with the help of `decompositions`,
             `factorisations` and `gamma`, which are plain JAX
+forms       what each rule handles
 schedule    their order, and which of their results to store
 translate   code for a block, from the rules in `elementwise`, `shapes` and `indexing`
 arrays      what those rules work on, with `loops`, `memory` and `emitter` beneath
