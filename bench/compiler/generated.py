@@ -37,7 +37,7 @@ def check(case: Case) -> str:
         first_row = np.float32(0), *(batch[0] for batch in inputs)
         try:
             by_xla = function.lower(*first_row).compile
-        except (TypeError, ValueError, NotImplementedError):
+        except Exception:  # Some of its batching rules fail an assertion.
             return REFUSED_BY_JAX
         if natively.reason_to_decline(function, *first_row):
             return DECLINED

@@ -198,6 +198,7 @@ def inputs_of(case: Case, runs: int) -> list[np.ndarray]:
     rng, batches = np.random.default_rng(case.seed), []
     for shape, name in zip(case.shapes, case.dtypes, strict=True):
         dtype, whole_shape = np.dtype(name), (runs, *shape)
+        plain: np.ndarray
         if dtype.kind == "f":
             plain, special = rng.integers(-12, 13, whole_shape) / 4, [np.nan, np.inf, -np.inf, -0.0]
         else:

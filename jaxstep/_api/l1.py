@@ -20,7 +20,7 @@ from jaxstep._backend.trace import value_and_aux
 from jaxstep._core.control import is_traced
 from jaxstep._core.layout import is_numeric
 from jaxstep._core.prefix import check_broadcast, match_prefix
-from jaxstep._core.result import Result
+from jaxstep._core.result import Result, with_leaves_renumbered
 from jaxstep._core.vector import total
 
 
@@ -109,6 +109,7 @@ class Penalised:
             return [p - below[k] if k in below else p for k, p in enumerate(parts[:count])]
 
         result = self.body(_split(call, weights, joined), *extra)
+        result = with_leaves_renumbered(result, [*range(count), *weights])
         x, grad, history = joined(result.x), result.grad[:count], result.history
         for k, down in zip(weights, result.grad[count:], strict=True):
             least = jnp.minimum(grad[k], 0) - jnp.minimum(down, 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxstep._api.stepper import State
 from jaxstep._core.layout import is_numeric
+from jaxstep._core.result import Result
 from jaxstep._core.status import Status
 
 Like = TypeVar("Like")
@@ -94,6 +95,8 @@ def _restore(saved: Any, like: Any, path: str) -> Any:
     fields, expected = _fields(saved), _fields(like)
     if isinstance(like, State) and "monitor" in _fields(fields.get("run")):
         fields = _from_format_1(fields, like)
+    if isinstance(like, Result) and like.culprit is not None and fields.get("culprit") is None:
+        fields["culprit"] = np.full(like.culprit.shape, -1, np.int32)  # It came later.
     if any(name not in expected and _holds_numbers(item) for name, item in fields.items()):
         raise _mismatch(path, f"its fields are {list(expected)}, but {list(fields)} were saved")
     children, structure = _children(like)

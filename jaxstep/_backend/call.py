@@ -13,6 +13,7 @@ from jax.sharding import AxisType
 
 from jaxstep._backend import data as door
 from jaxstep._backend.flat import FlatCall, Leaves
+from jaxstep._backend.own_rules import behaviour
 from jaxstep._backend.programs import Trace, run_compiled
 from jaxstep._backend.start import Start, without_frozen
 from jaxstep._core.layout import partition
@@ -51,6 +52,7 @@ class _Static(NamedTuple):
     mode: str | None  # Of the gradient, unless the caller gives that.
     options: Options
     batch: Batch | None
+    rules: Any = None  # What those of the caller's do.
 
 
 class _Inputs(NamedTuple):
@@ -114,7 +116,9 @@ class Call:
                 traces = _trace(self._flat(with_values), inputs, batch)
             extra += inspect(traces["f"], jax.tree.leaves(inputs))
             data = (*data[:-1], extra)
-            return run_compiled(_run, static, traces, data)
+            kinds = len(start.variables), self.options.has_aux, self.bounds is not None
+            rules = behaviour(self.method, traces["f"], *kinds)
+            return run_compiled(_run, static._replace(rules=rules), traces, data)
 
     def _flat(self, fill: Callable[[list[Any]], Any]) -> dict[str, Callable[..., Any]]:
         """The functions that were given, as functions of `Numbers`, `_Inputs` and leaves."""

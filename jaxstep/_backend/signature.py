@@ -97,17 +97,17 @@ def _parameters(equation: Any, order: int) -> tuple[Hashable, list[Any]]:
     if name in BODIES and "branches_platforms" not in given:
         inner = [signature(body, order) for body in bodies(equation)]
         given = {key: part for key, part in given.items() if key not in (*BODIES[name], "name")}
-    settings = _whole(tuple(given.items()), order), *(each.structure for each in inner)
+    settings = whole(tuple(given.items()), order), *(each.structure for each in inner)
     return settings, [each.numbers for each in inner]
 
 
-def _whole(part: Any, order: int) -> Hashable:
-    """A parameter, with any numbers that it holds."""
+def whole(part: Any, order: int) -> Hashable:
+    """A jaxpr or a parameter, with any numbers that it holds."""
     if isinstance(part, tuple | list):
-        return tuple(_whole(each, order) for each in part)
+        return tuple(whole(each, order) for each in part)
     if isinstance(part, Jaxpr | ClosedJaxpr):
         structure, numbers = signature(part, order)
-        return structure, _whole(jax.tree.leaves(numbers), order)
+        return structure, whole(jax.tree.leaves(numbers), order)
     if isinstance(part, np.ndarray | np.generic | float):
         return np.shape(part), np.result_type(part), np.asarray(part).tobytes()
     return Alike(part) if callable(part) or not isinstance(part, Hashable) else part
@@ -122,13 +122,13 @@ def _with_rules(equation: Any, order: int) -> Hashable:
         with_rules_written_out(functools.partial(bind, equation), types) if body is None else body
     )
     if order == 0:
-        return _whole(body, 0)
+        return whole(body, 0)
     operands = list(enumerate(types))[equation.params.get("num_consts", 0) :]
     inexact = [k for k, aval in operands if _is_inexact(aval)]
     if (derivative := _derivative(equation, inexact)) is not None:
-        return _whole(body, 0), _whole(derivative, order - 1)
+        return whole(body, 0), whole(derivative, order - 1)
     # A rule that refuses some of its operands is still used for the others.
-    return _whole(body, 0), _whole([_derivative(equation, [k]) for k in inexact], order - 1)
+    return whole(body, 0), whole([_derivative(equation, [k]) for k in inexact], order - 1)
 
 
 def _is_inexact(array: Any) -> bool:

@@ -18,7 +18,7 @@ from jaxstep._core.layout import (
     split_variables,
 )
 from jaxstep._core.prefix import check_broadcast, match_prefix
-from jaxstep._core.result import AnyResult
+from jaxstep._core.result import AnyResult, with_leaves_renumbered
 
 
 def without_frozen(masks: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:
@@ -109,6 +109,7 @@ class Start(NamedTuple):
 
     def restructure(self, result: AnyResult) -> AnyResult:
         """Gives the lists of leaves in a result the structure of the start."""
+        result = with_leaves_renumbered(result, self.of_variables(range(len(self.skeleton.kept))))
         history = result.history
         if history is not None and history.x is not None:
             history = history._replace(x=self._iterates(history.x, history.evaluations > 0))

@@ -173,11 +173,8 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
     progresses = accepted & ((at.kind != SEARCHED) | (error < at.record / 2))
     creeps = optimality.creeps(program, (old.known, known), last, step, levels) & ~at.restores
     creeping = jnp.where(creeps, jnp.maximum(at.creeping + ~progresses, 1), 0)
-    moves = (
-        (at.tally.iterations < 0)
-        | (accepted & (at.kind == SEARCHED))
-        | (accepted & (at.polishing > 0))
-    )
+    # Moves into and out of restoration count too, so that `max_iterations` ends a cycle of them.
+    moves = (at.tally.iterations < 0) | (accepted & (at.kind >= FORCED))
     tally = at.tally._replace(
         iterations=at.tally.iterations + moves.astype(jnp.int32),
         evaluations=at.tally.evaluations + 1,

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 _PLAIN = frozenset(
     """
@@ -26,6 +26,9 @@ _PLAIN = frozenset(
     slice sort split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
     triangular_solve unstack xor
     """.split()  # noqa: SIM905
+)
+_SATURATING = frozenset(
+    "atan atan2 erf erfc exp exp2 expm1 igamma igammac logistic pow rsqrt tanh".split()  # noqa: SIM905
 )
 _CALLBACKS = frozenset(["pure_callback", "io_callback", "debug_callback", "debug_print"])
 # A loop with this many equations is a solver, whose second derivative would take minutes to
@@ -68,6 +71,19 @@ def primitives(jaxpr: Any) -> set[str]:
 def calls_back(jaxpr: Any) -> bool:
     """Whether it runs Python, or has any other effect."""
     return bool(jaxpr.effects or primitives(jaxpr) & _CALLBACKS)
+
+
+def can_saturate(jaxpr: Any) -> bool:
+    """Whether it may only tend to a constant. If not, a level region is exact, as a hinge's is."""
+
+    def saturates(equation: Any) -> bool:
+        name = equation.primitive.name
+        if name == "div":
+            return not isinstance(equation.invars[1], Literal)
+        is_inverse = name == "integer_pow" and equation.params["y"] < 0
+        return is_inverse or name in _SATURATING or name == "pure_callback"
+
+    return any(map(saturates, equations(jaxpr)))
 
 
 def _has_jax_own_rule(equation: Any) -> bool:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -29,6 +30,13 @@ class Fit(Result):
     residuals: Any
     covariance: Array | None
     standard_errors: Any
+
+    def _explain(self, status: Status) -> str:
+        info = jnp.finfo(self.value.dtype)
+        values = np.asarray(self.value)[np.asarray(self.status) == status]
+        if status == Status.ILL_CONDITIONED and np.all(values < info.tiny / info.eps):
+            return "The residuals are so small that their squares underflow. Scale them up."
+        return status.message
 
     def _evidence(self) -> str:
         if self.status == Status.NON_FINITE_START.value and (found := first_not_finite(self)):

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -78,8 +79,8 @@ class Result:
         grad_norm: The norm that is held against it: of the projected gradient, under constraints.
         active_bounds: The number of variables that lie on a bound, or `None` with no bounds.
         starts: After a search with `starts=N`, its `Starts`. The counts above are the best run's.
-        culprit: The indices that the message names, or -1 for each. After a sparse solve they are
-            the row and column of an entry that the pattern lacks.
+        culprit: Two indices that the message names, and otherwise -1 or `None`. On a `PLATEAU`
+            they are a leaf of `x` and a flat place in it, and for `BAD_SPARSITY` a row and column.
     """
 
     x: Any
@@ -139,6 +140,8 @@ class Result:
             return _what_is_not_finite(self)
         if self.status == Status.BAD_SPARSITY.value and self.culprit is not None:
             return f"One such is in row {self.culprit[0]} and column {self.culprit[1]}."
+        if self.status == Status.PLATEAU.value and self.culprit is not None:
+            return f"Here {_describe_number(self.x, *map(int, self.culprit))}."
         return (
             f"After {_count(self.iterations, 'iteration')} and "
             f"{_count(self.evaluations, 'evaluation')}, {self._shortfall()}."
@@ -174,7 +177,23 @@ class Result:
 def unless_missing(result: AnyResult, entry: Array) -> AnyResult:
     """The result of a sparse solve, which fails if its pattern lacks this `entry`."""
     status = jnp.where(entry[0] >= 0, Status.BAD_SPARSITY.value, result.status)
-    return result.replace(status=status, culprit=entry)
+    other = entry if result.culprit is None else result.culprit
+    return result.replace(status=status, culprit=jnp.where(entry[0] >= 0, entry, other))
+
+
+def with_leaves_renumbered(result: AnyResult, numbers: Sequence[int]) -> AnyResult:
+    """For a result whose leaves of `x` are to have these places in another pytree."""
+    if result.culprit is None or list(numbers) == list(range(len(numbers))):
+        return result
+    leaf = result.culprit[..., 0]
+    leaf = jnp.where(result.status == Status.PLATEAU.value, jnp.int32(numbers)[leaf], leaf)
+    return result.replace(culprit=result.culprit.at[..., 0].set(leaf))
+
+
+def _describe_number(x: Any, leaf: int, place: int) -> str:
+    path, array = jax.tree.leaves_with_path(x)[leaf]
+    index = [*map(int, np.unravel_index(place, np.shape(array)))]
+    return f"x{jax.tree_util.keystr(path)}{index or ''} is {np.ravel(array)[place]:.6g}"
 
 
 def _has_evidence(status: Status) -> bool:

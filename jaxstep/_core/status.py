@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
         AT_BOUND: An interval or a contour reaches a bound before `f` has risen enough.
         NOT_A_MINIMUM: A profile met a lower value than the minimum that it was given.
         BAD_SPARSITY: The Jacobian has an entry that its pattern lacks.
+        PLATEAU: A variable has gone where `f` no longer depends on it.
     """
 
     RUNNING = 0
@@ -67,6 +68,7 @@ class Status(enum.IntEnum):
     AT_BOUND = 19
     NOT_A_MINIMUM = 20
     BAD_SPARSITY = 21
+    PLATEAU = 22
 
     @property
     def message(self) -> str:
@@ -159,6 +161,11 @@ _MESSAGES = {
     Status.AT_BOUND: "This end of the interval is a bound.",
     Status.NOT_A_MINIMUM: (
         "A lower value was met, so `x` is not the minimum. Solve again from `best`."
+    ),
+    Status.PLATEAU: (
+        "A variable has gone where f no longer depends on it, so this is a plateau or an "
+        "asymptote. Check the sign and size of its guess, give it bounds or a prior, or use "
+        "`starts`."
     ),
     Status.BAD_SPARSITY: (
         "The Jacobian has an entry that its pattern lacks, so its other entries are wrong too. Add "

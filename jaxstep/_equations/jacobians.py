@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import linalg
 
 from jaxstep._core import control
 from jaxstep._core.vector import Vector, contract, finite, scattered, weighted_rows
@@ -64,26 +65,32 @@ class Dense(NamedTuple):
         self, system: System, target: Array, weights: Array, scales: Array, shift: Array
     ) -> Array:
         columns, target = self.columns * scales[:, None] * weights[None, :], target * weights
-        count, eps = len(columns), jnp.finfo(target.dtype).eps
+        count, singular = len(columns), sparse.least_singular_value(target.dtype)
         if count <= _ORTHOGONALISED:
             return scales * Gram(columns, -target).solver()(shift).step
 
+        # A singular value `s` lets `s^3 / least^2` of the target through, which this keeps below 1.
+        least = float(jnp.finfo(target.dtype).eps) ** (4 / 3)
+
         def by_orthogonalisation() -> Array:
-            # The least shift picks a short step where the columns are dependent.
-            damping = jnp.sqrt(shift + (count * eps) ** 2) * jnp.eye(
-                count, count + 1, dtype=eps.dtype
-            )
+            damping = jnp.sqrt(shift + least) * jnp.eye(count, count + 1, dtype=target.dtype)
             rows = jnp.concatenate([jnp.concatenate([columns, target[None, :]]).T, damping])
             triangle = jnp.linalg.qr(rows, mode="r")[:count]
-            return jax.scipy.linalg.solve_triangular(triangle[:, :-1], triangle[:, -1])
+            step = linalg.solve_triangular(triangle[:, :-1], triangle[:, -1])
+            # This takes out what the least shift has let through along a singular direction.
+            return step - least * linalg.cho_solve((triangle[:, :-1], False), step)
+
+        def by_elimination() -> tuple[Array, Array]:
+            factors = linalg.lu_factor(columns.T)
+            step = linalg.lu_solve(factors, target)
+            # A second solve, as in inverse iteration, shows the least singular value.
+            again = linalg.lu_solve(factors, step / largest(step))
+            return step, largest(again) * singular < 1
 
         if count != len(target):
             return scales * by_orthogonalisation()
-        unknown = jnp.full_like(target, jnp.inf)
-        step = control.cond(
-            shift == 0, lambda: jnp.linalg.solve(columns.T, target), lambda: unknown
-        )
-        is_regular = largest(step) * eps <= largest(target)
+        unknown = jnp.zeros_like(target), jnp.array(False)
+        step, is_regular = control.cond(shift == 0, by_elimination, lambda: unknown)
         return scales * control.cond(is_regular, lambda: step, by_orthogonalisation)
 
 

@@ -143,7 +143,7 @@ def begin(system: System, x0: Array) -> State:
     )
 
 
-def _judge(system: System, at: State, new: Linearised) -> tuple[Array, State]:
+def _judge(system: System, at: State, new: Linearised, has_vanished: Array) -> tuple[Array, State]:
     """Whether the trial is accepted, and the share or the shift for the next."""
     old, is_marquardt = at.base, at.is_kind(MARQUARDT)
     along = old.weights(system, jnp.abs(old.x) + jnp.abs(at.model.step), 0)
@@ -154,6 +154,7 @@ def _judge(system: System, at: State, new: Linearised) -> tuple[Array, State]:
     falls = (after == 0) | ((ratio < most) & ~at.snaps)
     is_untested = at.restarts | ((at.is_kind(UNDAMPED) | at.is_kind(BRACKETED)) & ~at.snaps)
     accepted = jnp.isfinite(largest(new.residuals) + largest(new.x)) & (falls | is_untested)
+    accepted &= ~has_vanished
 
     # The minimum of the parabola through the squared norms, whose first slope is Newton's.
     cut = at.share / (ratio**2 - 1 + 2 * at.share)
@@ -253,10 +254,15 @@ def step(system: System, x0: Array, state: State) -> State:
     old, new = state.base, Linearised.of(system, state.trial, residuals, jacobian)
     is_first, is_near = state.tally.iterations < 0, ~state.restarts
     is_short = is_near & (state.length(system, new.x - old.x) <= _SHORT)
-    noise = jnp.maximum(state.noise, rounding.noise_between(system, old, new, state.reach))
+    # While the residuals still fall, what the slopes do not explain may be the Jacobian's error.
+    before, after = (norm(state.model.weights * point.residuals) for point in (old, new))
+    shown = rounding.noise_between(system, old, new, state.reach)
+    noise = jnp.maximum(state.noise, jnp.where(after < _PROGRESS * before, 0, shown))
     at = state._replace(noise=jnp.where(is_short, noise, 0))
     is_refined = is_near & (at.share == 1) & at.is_rounding(system)
-    accepted, at = _judge(system, at, new)
+    may_probe = at.tally.evaluations + 1 < system.limits.max_evaluations
+    has_vanished, probes = rounding.has_vanished(system, (old, new), at.noise, may_probe)
+    accepted, at = _judge(system, at, new, has_vanished)
     at = select(accepted | is_first, _move_to(system, at, new, output), at)
 
     # Where the Jacobian is ill-conditioned, small residuals alone may leave `x` far from the root.
@@ -291,7 +297,7 @@ def step(system: System, x0: Array, state: State) -> State:
 
     tally = at.tally._replace(
         iterations=at.tally.iterations + (is_first | (accepted & is_near)).astype(jnp.int32),
-        evaluations=at.tally.evaluations + 1,
+        evaluations=at.tally.evaluations + 1 + probes.astype(jnp.int32),
         jacobians=at.tally.jacobians + 1,
         step=jnp.where(is_near, state.share, 0),
     )

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core import control
+from jaxstep._core.vector import finite
+
 from .system import System
 
 ROUNDINGS = 4
@@ -21,6 +24,8 @@ _STEADY, _SHRUNK = 0.01, 0.01
 _UNEXPLAINED = 4
 # A few samples of the noise understate its range by about this factor.
 _MARGIN = 2
+# So many of Newton's steps past a root, even a multiple one, its residual is clear of its rounding.
+_BEYOND = 8
 
 
 def reciprocal(sizes: Array, otherwise: Array | float) -> Array:
@@ -58,9 +63,9 @@ class Linearised(NamedTuple):
         return weights, reciprocal(self.jacobian.column_sizes(system, weights), sizes)
 
     def excess(self, system: System, noise: Array) -> Array:
-        """The part of each residual that rounding does not explain."""
+        """The part of each residual that rounding does not explain. An overflow explains none."""
         level = ROUNDINGS * system.eps * self.terms + _MARGIN * noise
-        return jnp.maximum(jnp.abs(self.residuals) - level, 0)
+        return jnp.maximum(jnp.abs(self.residuals) - finite(level), 0)
 
     def is_root(self, system: System, noise: Array, steady: Array, first: Array) -> Array:
         """`first` is the size of each residual at the start."""
@@ -75,6 +80,31 @@ def has_run_off(system: System, travelled: Array, sizes: Array) -> Array:
 
 def is_steady(old: Linearised, new: Linearised) -> Array:
     return (jnp.abs(new.terms - old.terms) <= _STEADY * old.terms) & jnp.any(new.x != old.x)
+
+
+def has_vanished(
+    system: System, ends: tuple[Linearised, Linearised], noise: Array, may_probe: Array
+) -> tuple[Array, Array]:
+    """Whether a step to a seeming root ended where a residual has only underflowed or saturated.
+
+    Past a root a residual grows again, and past such a point it stays exactly 0. That takes a probe
+    to tell, unless a steady slope explains the fall. The second result says whether one was made.
+    """
+    old, new = ends
+    move = new.x - old.x
+    steps_to_root = jnp.abs(old.residuals / old.jacobian.times(system, move))
+    is_explained = is_steady(old, new) & (steps_to_root < _BEYOND / 2)
+    in_doubt = (new.residuals == 0) & (old.excess(system, noise) > 0) & ~is_explained
+
+    def probe() -> Array:
+        multiple = jnp.max(jnp.where(in_doubt, finite(steps_to_root), 0), initial=1)
+        beyond = new.x + _BEYOND * jnp.minimum(multiple, system.eps**-0.5) * move
+        inside = system.nearest(beyond)
+        is_free = old.jacobian.row_sizes(system, jnp.abs(inside - beyond)) == 0
+        return jnp.any(in_doubt & is_free & (system(inside)[0] == 0))
+
+    is_due = jnp.any(in_doubt) & jnp.all(new.excess(system, noise) == 0)
+    return control.cond(is_due & may_probe, probe, lambda: is_due), is_due & may_probe
 
 
 def ceiling(system: System, at: Linearised, reach: Array) -> Array:

@@ -180,6 +180,9 @@ def move(task: Task, loop: Loop, trial: Point) -> Loop:
     direction, line, memory = compute_direction(
         task.domain, task.method, old.memory, iterate, noise
     )
+    if task.termination.by_curvature:
+        # The result names a variable of the direction that showed the plateau.
+        direction = select(account.status == Status.PLATEAU.value, old.direction, direction)
     run = account.into(run._replace(direction=direction, line=line, memory=memory))
     run = run._replace(needs_review=stopping.needs_check(task, old, run, iterate, loop.purpose))
     goes_on, settled = account.purpose != SEARCH, stopping.settle(task, run)

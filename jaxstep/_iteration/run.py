@@ -12,6 +12,7 @@ from jaxstep._core.vector import Vector, flatten, is_dense, safe_norm, unflatten
 from jaxstep._iteration.task import Task
 from jaxstep._method import Memory, init_memory
 from jaxstep._problem.point import Point
+from jaxstep._problem.residuals import Output
 from jaxstep._termination import diagnosis
 from jaxstep.rules import Line
 
@@ -60,7 +61,8 @@ class Run(NamedTuple):
 
     @property
     def failed_above_best(self) -> Array:
-        failed = ~self.running & ~is_success(self.status)
+        # A plateau is found only at a point that is the best, but for noise.
+        failed = ~self.running & ~is_success(self.status) & (self.status != Status.PLATEAU.value)
         return failed & (self.point.value > self.records.best_value)
 
 
@@ -122,11 +124,31 @@ def _diagnosed(task: Task, run: Run) -> Array:
     runaway &= ~task.termination.is_met(run.records.grad_norm, marks.start_norm)
     unchanged = run.running | (run.status == Status.NON_FINITE_START.value)
     cases = [(unchanged, run.status), (runaway, Status.UNBOUNDED)]
+    if isinstance(point.aux, Output) and task.termination.by_curvature:
+        underflows = diagnosis.squares_underflow(point.aux.residuals, marks.start_value, domain.eps)
+        cases.append((underflows & is_success(run.status), Status.ILL_CONDITIONED))
     if domain.feasible.is_projected:
         # A step that would have changed `x` by its own size at the start.
         move = point.grad * (-safe_norm(point.x) / jnp.fmax(marks.start_norm, point.grad.max_abs()))
         cases.append((diagnosis.is_no_projection(domain, point.x, move), Status.BAD_PROJECTION))
     return first_that_holds(cases, run.status)
+
+
+def _culprit(task: Task, run: Run) -> Array | None:
+    """On a plateau, the leaf and the place in it of the variable that has come furthest."""
+    if not task.termination.by_curvature:
+        return None
+    unpack = task.problem.layout.unpack
+    pairs = zip(unpack(run.direction), unpack(run.point.x), strict=True)
+    # This is the distance over the size of the start, which has no units.
+    shares = [
+        jnp.pad(jnp.where(way == 0, 0, abs(way) / abs(x - way)).ravel(), (0, 1)) for way, x in pairs
+    ]
+    leaf = jnp.argmax(jnp.stack([jnp.max(share).astype(float) for share in shares]))
+    place = jnp.stack([jnp.argmax(share) for share in shares])[leaf]
+    return jnp.where(run.status == Status.PLATEAU.value, jnp.stack([leaf, place]), -1).astype(
+        "int32"
+    )
 
 
 def report(task: Task, run: Run) -> Result:
@@ -145,4 +167,5 @@ def report(task: Task, run: Run) -> Result:
         tolerance=task.termination.tolerance(run.landmarks.start_norm),
         grad_norm=run.records.grad_norm,
         active_bounds=task.domain.feasible.count_active(point.x),
+        culprit=_culprit(task, run),
     )

@@ -15,6 +15,8 @@ from jaxstep._core.vector import Vector, finite, scattered, select
 
 from .selected_inverse import inverse_diagonal
 
+# An entry is taken to be off by so many roundings.
+_ROUNDINGS = 4
 # A diagonal pivot is kept while it is this share of the largest in its column, which saves fill.
 _PIVOT_SHARE = 0.01
 # For columns of length 1, this shift is above the rounding of `J' J` in float64 and of a `J` in
@@ -196,16 +198,16 @@ def _lu(matrix: Any, pivot_share: float) -> Any:
     return splu(matrix, order, diag_pivot_thresh=pivot_share, options={"SymmetricMode": True})
 
 
-def _solve_square(matrix: Any, target: np.ndarray) -> np.ndarray:
-    """NaN if the matrix is singular."""
+def _square_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """It gives NaN if the matrix is singular."""
     from scipy.sparse.linalg import splu
 
     sizes = abs(matrix)
     keeps_diagonal = np.all(sizes.diagonal() > _PIVOT_SHARE * sizes.max(axis=0).toarray())
     try:
-        return (_lu(matrix, _PIVOT_SHARE) if keeps_diagonal else splu(matrix.tocsc())).solve(target)
+        return (_lu(matrix, _PIVOT_SHARE) if keeps_diagonal else splu(matrix.tocsc())).solve
     except RuntimeError:
-        return np.full_like(target, np.nan)
+        return lambda target: np.full_like(target, np.nan)
 
 
 def _normal_factors(matrix: Any, shift: float) -> Any:
@@ -214,40 +216,57 @@ def _normal_factors(matrix: Any, shift: float) -> Any:
     return _lu(matrix.T @ matrix + shift * sparse.eye_array(matrix.shape[1]), 0)
 
 
-def _solve_normal(matrix: Any, shift: float, target: np.ndarray, long_count: int) -> np.ndarray:
+def _normal_solver(matrix: Any, shift: float, long_count: int) -> Callable[[Any], np.ndarray]:
     """With `J' J + shift`. So many of the longest rows would fill that, so they form a border."""
     from scipy import sparse
 
     if not long_count:
-        return _normal_factors(matrix, shift).solve(target)
+        return _normal_factors(matrix, shift).solve
     order = np.argsort(np.diff(matrix.indptr))
     short, long = matrix[order[:-long_count]], matrix[order[-long_count:]]
-    inner = short.T @ short + shift * sparse.eye_array(target.size)
+    inner = short.T @ short + shift * sparse.eye_array(matrix.shape[1])
     whole = sparse.block_array([[inner, long.T], [long, -sparse.eye_array(long_count)]])
-    return _lu(whole, _PIVOT_SHARE).solve(np.pad(target, (0, long_count)))[: target.size]
+    factors = _lu(whole, _PIVOT_SHARE)
+    return lambda target: factors.solve(np.pad(target, (0, long_count)))[: target.size]
 
 
 def solve(pattern: Pattern, values: Array, target: Array, transposed: bool = False) -> Array:
     """With a square matrix. It is NaN if that is singular."""
 
     def on_host(matrix: Any, target: np.ndarray) -> np.ndarray:
-        return _solve_square(matrix.T if transposed else matrix, target)
+        return _square_solver(matrix.T if transposed else matrix)(target)
 
     return _on_host(on_host, pattern, target.size, values, target)
 
 
+def least_singular_value(dtype: Any) -> float:
+    """For rows and columns of size 1: 7 roundings in float32, and 90 in float64, which has room.
+
+    A step along a weaker direction would be rounding magnified, so Newton's is that of least norm.
+    """
+    return float(jnp.finfo(dtype).eps) ** 0.875
+
+
 def least_squares(pattern: Pattern, values: Array, target: Array, shift: Array) -> Array:
     """The minimiser of `|J d - target|^2 + shift |d|^2`, for columns of about size 1."""
-    eps, long_count = float(jnp.finfo(values.dtype).eps), pattern.long_rows.size
+    long_count, eps = pattern.long_rows.size, float(jnp.finfo(values.dtype).eps)
+    # The factors are in float64, so only the entries' roundings blur a singular value. Over a long
+    # vector they average out, which lets float32 solve on fine grids.
+    singular = max(least_singular_value("float64"), _ROUNDINGS * eps / pattern.shape[1] ** 0.5)
+    least = max(least_singular_value(values.dtype) ** 2, _LEAST_SHIFT)
 
     def on_host(matrix: Any, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
         if not np.isfinite(matrix.data).all():
             return np.full(matrix.shape[1], np.nan)
         if matrix.shape[0] == matrix.shape[1] and shift == 0:
-            step = _solve_square(matrix, target)
-            if np.abs(step).max() * eps**1.5 <= np.abs(target).max():
+            step = (inverse := _square_solver(matrix))(target)
+            # A second solve, as in inverse iteration, shows the least singular value.
+            if np.abs(inverse(step)).max() * singular <= np.abs(step).max():
                 return step
-        return _solve_normal(matrix, max(shift.item(), _LEAST_SHIFT), matrix.T @ target, long_count)
+        inverse = _normal_solver(matrix, shift.item() + least, long_count)
+        step = inverse(matrix.T @ target)
+        # This takes out what the least shift has let through along a singular direction.
+        return step - least * inverse(step)
 
     return _on_host(on_host, pattern, pattern.shape[1], values, target, shift)
 

@@ -1,10 +1,12 @@
 """Causes that show only once a run has ended, and that overrule its status."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import Vector, safe_norm, scattered, total
+from jaxstep._core.vector import Vector, ravel, safe_norm, scattered, total
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 
@@ -26,6 +28,12 @@ def runs_away(point: Point, start_size: Array, size: Array, cut_short: Array | b
     leverage = total(map(jnp.sum, (point.grad * point.x).map(jnp.abs).blocks))
     far = (start_size > 0) & (size > jnp.where(cut_short, _FAR**2, _FAR) * start_size)
     return far & (point.value < 0) & (leverage > -_STILL_FALLING * point.value)
+
+
+def squares_underflow(residuals: Any, start_value: Array, eps: float) -> Array:
+    """Whether a fit's value has never had all its digits, though its residuals are not 0."""
+    is_tiny = eps * start_value < jnp.finfo(start_value.dtype).tiny
+    return is_tiny & jnp.any(ravel(residuals) != 0)
 
 
 def is_no_projection(domain: Domain, x: Vector, move: Vector) -> Array:

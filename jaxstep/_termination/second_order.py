@@ -19,7 +19,7 @@ from jaxstep._problem.problem import Problem
 from jaxstep._problem.scaling import Curvature
 
 from . import candidates, dense, kinks, margins, matrix_free, projected
-from .candidates import CURVATURE, NEWTON, NONE, TO_START, TO_ZERO
+from .candidates import CURVATURE, NEWTON, NONE, ONWARD, TO_START, TO_ZERO
 from .kinks import Cut
 from .margins import Journey, Margins
 from .prediction import Prediction
@@ -159,7 +159,12 @@ def prepare(
             x, grad, journey.origin, curvature, known.tolerance, leapt
         )
         weakest = candidates.along_weakest(prediction, curvature, known.tolerance, domain.eps)
-        others = {TO_ZERO: down, TO_START: back, CURVATURE: weakest}
+        faint = domain.eps * (journey.start_value - point.value)
+        on = candidates.onward(x, point.grad, journey.origin, curvature, known.tolerance, faint)
+        # A bound holds a variable whatever lies beyond it.
+        on = masked(on, (domain.feasible.nearest(x + on) - x).map(lambda move: move != 0))
+        thrown = jnp.where(candidate == ONWARD, candidates.is_far(on, journey.origin), thrown)
+        others = {ONWARD: on, TO_ZERO: down, TO_START: back, CURVATURE: weakest}
         for other, move in others.items():
             exists = jnp.logical_not(prediction.definite) if move is weakest else move.max_abs() > 0
             following = jnp.where(exists & (candidate < other), other, following)
@@ -172,7 +177,7 @@ def prepare(
     coarse &= prediction.doubt == Status.RUNNING.value
     ill_conditioned = Status.ILL_CONDITIONED.value
     prepared = check._replace(
-        expected=Expectation(known, decrease, short, thrown & (candidate == TO_ZERO)),
+        expected=Expectation(known, decrease, short, thrown),
         findings=Findings.before(first, ~moves | (candidate >= NONE)),
         following=following,
         if_unsettled=jnp.where(
@@ -224,21 +229,32 @@ def _after_newton(check: Check, size: Array, eps: float, certifies: bool) -> Arr
 
 
 def conclude(
-    check: Check, candidate: Array, size: Array, eps: float, can_move: Array, certifies: bool
+    check: Check,
+    candidate: Array,
+    size: Array,
+    eps: float,
+    can_move: Array,
+    certifies: bool,
+    saturates: bool = True,
 ) -> tuple[Array, Array, Array]:
     """After a candidate's trials: the status so far, the next candidate, and the `attempts`.
 
     The status is `RUNNING` if a trial was lower. `size` is the larger of the value and its fall.
+    Unless `f` `saturates`, a level region is one of minima.
     """
     found, newton = check.findings, candidate == NEWTON
     # Another thorough solve would cost as much again, and end no better.
     gives_up = newton & (check.attempts > 0) & (check.doubt == Status.UNVERIFIED.value)
+    # `f` was level onward. Unless it is higher on the way back, the variables may be redundant.
+    is_on_plateau = (candidate == ONWARD) & (found.step < 0)
+    is_on_plateau &= found.rose | check.expected.is_thrown
     cases = [
         (gives_up, Status.UNVERIFIED),
         (found.lower & can_move, Status.RUNNING),
         (found.lower, Status.MAX_ITERATIONS),
         (~found.over, Status.MAX_EVALUATIONS),
         (newton, _after_newton(check, size, eps, certifies)),
+        (is_on_plateau & saturates, Status.PLATEAU),
     ]
     status = first_that_holds(cases, check.status)
     if check.cuts is None:

@@ -13,7 +13,16 @@ from jaxstep._problem import noise
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 
-from .candidates import CLEAR_FALL, CURVATURE, CURVATURE_STEPS, NEWTON, PLATEAU_STEPS
+from .candidates import (
+    CLEAR_FALL,
+    CURVATURE,
+    CURVATURE_STEPS,
+    NEWTON,
+    ONWARD,
+    ONWARD_STEPS,
+    PLATEAU_STEPS,
+    TO_ZERO,
+)
 from .margins import Margins
 
 # A trial has to achieve this share of the fall that its slope promises, or it may be on a plateau.
@@ -38,7 +47,7 @@ class Expectation(NamedTuple):
     margins: Margins
     decrease: Array  # That Newton's step promises.
     short: Array  # Multiples of the direction up to this cannot cross a hump.
-    takes_level: Array  # Whether the whole of it is to be taken, unless `f` is higher there.
+    is_thrown: Array  # Whether its variables have been thrown far from the start.
 
     def is_settled(self, measured: Array) -> Array:
         """Whether the decrease still to be had is negligible, or lost in rounding."""
@@ -65,8 +74,11 @@ class Findings(NamedTuple):
 
 
 def scheduled(candidate: Array, count: Array | int, dtype: jnp.dtype) -> Array:
-    table = jnp.asarray([CURVATURE_STEPS, PLATEAU_STEPS], dtype)
-    return table.at[jnp.where(candidate == CURVATURE, 0, 1), count].get(mode="clip")
+    def step_in(steps: tuple[float, ...]) -> Array:
+        return jnp.asarray(steps, dtype).at[count].get(mode="clip")
+
+    others = jnp.where(candidate == ONWARD, step_in(ONWARD_STEPS), step_in(PLATEAU_STEPS))
+    return jnp.where(candidate == CURVATURE, step_in(CURVATURE_STEPS), others)
 
 
 def judge_trial(
@@ -96,7 +108,7 @@ def judge_trial(
 
     falls, rose = finite & (change < -blur), finite & (change > blur)
     lower = falls & (~newton | (change <= _SUFFICIENT_FALL * by_first))
-    lower |= expected.takes_level & (step == 1) & finite & ~rose
+    lower |= expected.is_thrown & (candidate == TO_ZERO) & (step == 1) & finite & ~rose
     level, steep = finite & ~rose & ~falls, by_last < _STILL_STEEP * by_first
     # A slope that has died away may belong to a plateau, beyond a rise that the trial leapt.
     contradicts = newton & rose & (change > clear) & (by_first < 0) & steep
@@ -110,6 +122,7 @@ def judge_trial(
     following = jnp.where(outward, _GROWTH * step, inner)
     following = jnp.where(newton, following, scheduled(candidate, count, step.dtype))
     more = jnp.where(newton, outward | inward, count < len(CURVATURE_STEPS))
+    more = jnp.where(candidate == ONWARD, level & (step > 0), more)
     over = lower | ~more | (count >= _MOST_TRIALS)
     # Only a last step is taken on the slopes' word, and none from a value of exactly 0.
     better = newton & level & (by_first + by_last <= 0) & expected.is_settled(measured)

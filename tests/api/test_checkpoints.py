@@ -249,6 +249,13 @@ def test_a_pickled_method_of_format_1_solves(name):
     np.testing.assert_allclose(result.x["w"], 1, atol=1e-3)
 
 
+def test_a_result_with_no_culprit_is_upgraded_and_one_with_it_opens():
+    old, named = unpickle("result", 2), unpickle("result_on_plateau", 2)
+    upgraded = jaxstep.upgrade(old, old.replace(culprit=named.culprit))
+    assert old.culprit is None and upgraded.culprit.tolist() == [-1, -1]
+    assert named.status == Status.PLATEAU and "Here x[1] is" in named.message
+
+
 def test_a_pickled_fit_opens_and_prints():
     fit = unpickle("fit", 2)
     assert isinstance(fit, jaxstep.Fit) and "+/-" in repr(fit)

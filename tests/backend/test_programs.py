@@ -174,6 +174,20 @@ def test_nothing_of_a_model_outlives_its_place_among_the_programs(kind, monkeypa
     assert counts[2] - counts[1] < 50
 
 
+def test_a_change_in_what_the_callers_own_rule_reads_is_seen(compilations):
+    class Rate(jaxstep.rules.StepSize):
+        def propose(self, state, iterate, direction):
+            return iterate.aux * rate, state
+
+    for count, rate in enumerate([0.1, 0.25, 0.1]):
+        if count == 2:
+            compilations.clear()
+        method, options = jaxstep.Method(stepsize=Rate(), search=None), {"max_iterations": 1}
+        result = jaxstep.solve(lambda x: ((x - 1) ** 2, 1.0), 0.0, method, has_aux=True, **options)
+        assert result.x == pytest.approx(2 * rate)
+    assert not compilations
+
+
 def structure_of(f):
     return signature(jax.make_jaxpr(f)(1.0), 2).structure
 

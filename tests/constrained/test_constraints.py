@@ -395,3 +395,12 @@ def test_an_indefinite_solve_and_its_inertia(seed):
 def test_a_wrong_call_names_the_argument(options, error, words):
     with pytest.raises(error, match=words):
         solve(jnp.sum, np.ones(2), **options)
+
+
+@pytest.mark.slow
+def test_a_cycle_of_restorations_ends(float64):
+    def inside(p):
+        return p[1] - p[0] ** 2, p[1]
+
+    result = solve(lambda p: -p[0], jnp.ones(2), inequalities=inside, max_evaluations=10**6)
+    assert not result.success and result.status != Status.MAX_EVALUATIONS

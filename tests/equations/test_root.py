@@ -110,6 +110,64 @@ def test_a_pole_a_jump_an_asymptote_or_a_near_miss_is_no_root(F, x0, bounds, dty
     assert result.status == Status.NOT_A_SOLUTION
 
 
+def tails(x, kind):
+    gaussian = 1e-6 * jnp.exp(-((x / 2) ** 2))
+    shapes = jax.scipy.special.erf(x) - 1, jax.nn.sigmoid(x) - 1, gaussian, jnp.exp(x) - x
+    return jnp.stack([*shapes, jnp.maximum(2 - jnp.sqrt(x + 5), 0), jnp.exp(x + 84) - 2])[kind]
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_neither_an_underflow_nor_an_overflow_makes_a_root(dtype):
+    with jax.enable_x64(dtype == "float64"):
+        solve = jax.jit(jax.vmap(lambda x, kind: root(tails, x, args=(kind,)), (0, None)))
+        *none, clipped, steep = (solve(np.linspace(-4, 3, 50), kind) for kind in range(6))
+    none, clipped, steep = jax.device_get((none, clipped, steep))
+    assert all(np.all(np.asarray(each.status) == Status.NOT_A_SOLUTION) for each in none)
+    assert np.all(clipped.success) and np.min(clipped.x) >= -1 - 1e-5 and np.all(steep.success)
+    np.testing.assert_allclose(steep.x, np.log(2) - 84, 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("size", [60, 300])
+def test_a_singular_system_is_solved_nearby_or_has_no_solution(size, dtype):
+    x0, rises = np.random.default_rng(0).normal(size=(2, size))
+    with jax.enable_x64(dtype == "float64"):
+        level, *rising = (
+            root(lambda x, rises: x - jnp.roll(x, 1) + rises, x0, args=(each,))
+            for each in (rises - np.roll(rises, 1), np.ones(size), np.eye(size)[0])
+        )
+    assert level.success and np.abs(level.x).max() < 10
+    assert [int(each.status) for each in rising] == [Status.NOT_A_SOLUTION] * 2
+
+
+@slow
+def test_float32_solves_on_a_grid_whose_condition_number_is_beyond_it():
+    result = root(lambda u: jnp.diff(jnp.pad(u, 1), 2) * 5001.0**2 + jnp.exp(u), np.zeros(5000))
+    assert result.success and result.x.max() == pytest.approx(0.14054, rel=0.01)
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_family_of_fixed_points_is_met_where_the_plain_iteration_meets_it(dtype):
+    points, log_sum = np.linspace(0, 1, 30), jax.scipy.special.logsumexp
+    cost = (points[:, None] - points**2) ** 2 / 0.02
+    with jax.enable_x64(dtype == "float64"):
+        result = fixed_point(
+            lambda p: -log_sum(-log_sum(p[:, None] - cost, 0) - cost, 1), points * 0
+        )
+    plan = special.softmax(np.float64(result.x)[:, None] - cost, axis=0)
+    assert result.success and np.abs(result.x).max() < 20
+    np.testing.assert_allclose(plan.sum(axis=1), 1, 1e-4)
+
+
+def test_an_error_in_the_jacobian_is_not_taken_for_noise():
+    result = root(lambda x: 3 * x + jax.lax.stop_gradient(jnp.roll(x, 1)) - 1, jnp.arange(5.0))
+    assert result.success
+    np.testing.assert_allclose(result.x, 0.25, 2e-6)
+
+
 def awkward(x, kind, centre):
     z = x - centre
     shapes = [

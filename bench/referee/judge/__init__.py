@@ -68,7 +68,7 @@ def _rule_on_ends(problem: Problem, claim: Claim, precision: Precision) -> Rulin
         if status not in ("CONVERGED", "AT_BOUND", "UNBOUNDED"):
             ruling = Ruling(FAILED, str(status))
         elif reason := intervals.fault(
-            problem, i, 2 * row - 1, claim.ends[row, i], status, precision
+            problem, i, 2 * row - 1, float(claim.ends[row, i]), status, precision
         ):
             return Ruling(FALSE_UNBOUNDED if status == "UNBOUNDED" else FALSE_SUCCESS, reason)
     return ruling
