@@ -1,4 +1,6 @@
+import collections
 import gc
+import itertools
 import os
 
 import jax
@@ -67,10 +69,22 @@ def nnx():
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
+# Generated programs hold the two compilers to the same results, so a sweep over the presets needs
+# XLA, which is the slower to compile, for only a sample of them.
+PRESETS_TO_ONE_BY_XLA = 6
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Marks every case of a sweep as slow, but its first."""
-    begun = set()
+    """Marks every case of a sweep as slow, but its first. Thins XLA's cases of `every_preset`."""
+    begun, counters = set(), collections.defaultdict(itertools.count)
+
+    def is_kept(item):
+        if item.get_closest_marker("every_preset") and item.callspec.params["compiler"] == "xla":
+            return next(counters[item.function]) % PRESETS_TO_ONE_BY_XLA == 0
+        return True
+
+    items[:] = filter(is_kept, items)
     for item in items:
         if item.get_closest_marker("sweep") and not item.get_closest_marker("slow"):
             if item.function in begun:

@@ -203,18 +203,18 @@ SAMPLE = [
     "tin/repeated/float64",
     "two_discs/plain/float32",
     "on_off/plain/float64",
+    "exponential/bare/float32",
+    "sinkhorn/plain/float32",
 ]
 # Fits and minima make false claims in these, in nearly every family.
 LEFT_OUT_VARIATIONS = {"extreme_units"}
 # These make false claims whatever the rounding. Move each to the sample once it is mended.
 # docs/referee.md names the other families that make some, which are left out.
 KNOWN_FALSE = [
-    "exponential/bare/float32",
     "separable_logistic/plain/float32",
     "kelvin/plain/float64",
     "joules/plain/float32",
     "tails/plain/float64",
-    "sinkhorn/plain/float32",
     "far_parabola/plain/float32",
     "cubic_constrained/plain/float64",
 ]

@@ -128,11 +128,16 @@ def check(name: str, dtype: str, seed: int = 0) -> list[str | None]:
         for call, batches in calls(functions()[name], dtype, seed):
             reasons.append(natively.reason_to_decline(call, *(batch[0] for batch in batches)))
             if reasons[-1] is None:
-                _compare(name, call, batches, _ROUNDINGS * float(np.finfo(dtype).eps))
+                _compare(name, call, batches)
     return reasons
 
 
-def _compare(name: str, call: Any, batches: list[Any], tolerance: float) -> None:
+def _tolerance(result: Any) -> float:
+    """A function of whole numbers may give float32 in either precision."""
+    return _ROUNDINGS * float(np.finfo(result.dtype).eps) if result.dtype.kind == "f" else 0
+
+
+def _compare(name: str, call: Any, batches: list[Any]) -> None:
     reference = jax.jit(call)
     found = natively.alone_and_in_lanes(call, [False] * len(batches))(*batches)
 
@@ -144,7 +149,7 @@ def _compare(name: str, call: Any, batches: list[Any], tolerance: float) -> None
             # Which entries an infinity spoils differs even between builds of LAPACK.
             return any(is_finite(leaf[run] for leaf in each) for each in found)
         pairs = (pair for each in found for pair in zip(each, expected, strict=True))
-        return any(natively.differing(a[run], b, tolerance, 1).any() for a, b in pairs)
+        return any(natively.differing(a[run], b, _tolerance(b), 1).any() for a, b in pairs)
 
     for run, row in enumerate(zip(*batches, strict=True)):
         if is_wrong(run, expected := reference(*row)):

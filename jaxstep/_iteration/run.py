@@ -136,7 +136,7 @@ def _diagnosed(task: Task, run: Run) -> Array:
 
 def _culprit(task: Task, run: Run) -> Array | None:
     """On a plateau, the leaf and the place in it of the variable that has come furthest."""
-    if not task.termination.by_curvature:
+    if not (task.termination.by_curvature and is_dense(run.point.x)):
         return None
     unpack = task.problem.layout.unpack
     pairs = zip(unpack(run.direction), unpack(run.point.x), strict=True)

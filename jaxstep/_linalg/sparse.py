@@ -258,13 +258,14 @@ def least_squares(pattern: Pattern, values: Array, target: Array, shift: Array) 
     def on_host(matrix: Any, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
         if not np.isfinite(matrix.data).all():
             return np.full(matrix.shape[1], np.nan)
-        if matrix.shape[0] == matrix.shape[1] and shift == 0:
-            step = (inverse := _square_solver(matrix))(target)
-            # A second solve, as in inverse iteration, shows the least singular value.
-            if np.abs(inverse(step)).max() * singular <= np.abs(step).max():
-                return step
-        inverse = _normal_solver(matrix, shift.item() + least, long_count)
-        step = inverse(matrix.T @ target)
+        if matrix.shape[0] != matrix.shape[1] or shift > 0:
+            inverse = _normal_solver(matrix, max(shift.item(), _LEAST_SHIFT), long_count)
+            return inverse(matrix.T @ target)
+        step = (inverse := _square_solver(matrix))(target)
+        # A second solve, as in inverse iteration, shows the least singular value.
+        if np.abs(inverse(step)).max() * singular <= np.abs(step).max():
+            return step
+        step = (inverse := _normal_solver(matrix, least, long_count))(matrix.T @ target)
         # This takes out what the least shift has let through along a singular direction.
         return step - least * inverse(step)
 

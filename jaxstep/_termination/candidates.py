@@ -56,7 +56,7 @@ def onward(
     effects, move = _effects(x - origin, grad, curvature), x - origin
     faded, fainter = (
         masked(move, effects.map(lambda effect, most=most: effect <= most))
-        for most in (_FADED * tolerance * min(1, DENSE_LIMIT / x.size), faint / x.size)
+        for most in (_FADED * tolerance, faint / x.size)
     )
     return select(faded.max_abs() > 0, faded, fainter)
 

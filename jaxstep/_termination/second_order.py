@@ -159,12 +159,15 @@ def prepare(
             x, grad, journey.origin, curvature, known.tolerance, leapt
         )
         weakest = candidates.along_weakest(prediction, curvature, known.tolerance, domain.eps)
-        faint = domain.eps * (journey.start_value - point.value)
-        on = candidates.onward(x, point.grad, journey.origin, curvature, known.tolerance, faint)
-        # A bound holds a variable whatever lies beyond it.
-        on = masked(on, (domain.feasible.nearest(x + on) - x).map(lambda move: move != 0))
-        thrown = jnp.where(candidate == ONWARD, candidates.is_far(on, journey.origin), thrown)
-        others = {ONWARD: on, TO_ZERO: down, TO_START: back, CURVATURE: weakest}
+        others = {TO_ZERO: down, TO_START: back, CURVATURE: weakest}
+        # Among many variables, this would hold several more vectors.
+        if is_dense(x):
+            faint = domain.eps * (journey.start_value - point.value)
+            on = candidates.onward(x, point.grad, journey.origin, curvature, known.tolerance, faint)
+            # A bound holds a variable whatever lies beyond it.
+            on = masked(on, (domain.feasible.nearest(x + on) - x).map(lambda move: move != 0))
+            thrown = jnp.where(candidate == ONWARD, candidates.is_far(on, journey.origin), thrown)
+            others = {ONWARD: on} | others
         for other, move in others.items():
             exists = jnp.logical_not(prediction.definite) if move is weakest else move.max_abs() > 0
             following = jnp.where(exists & (candidate < other), other, following)

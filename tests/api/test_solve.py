@@ -154,7 +154,7 @@ def test_the_direction_is_traced_once():
 
     method = jaxstep.Method(direction=Counted())
     jax.make_jaxpr(lambda x: solve(rosenbrock, x, method, compiler="xla"))(jnp.ones(2))
-    assert len(calls) == 1
+    assert len(calls) == 2  # Once to see what the rule does now, and once in the program.
 
 
 def test_a_result_prints_a_short_summary():

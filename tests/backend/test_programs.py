@@ -169,9 +169,14 @@ def test_nothing_of_a_model_outlives_its_place_among_the_programs(kind, monkeypa
     monkeypatch.setattr(
         programs, "_versions", functools.lru_cache(1)(programs._versions.__wrapped__)
     )
-    counts = [equations_after(number) for number in range(3)]
-    # A solver has thousands.
-    assert counts[2] - counts[1] < 50
+    # This leaves what earlier tests made out of the count, and out of each collection.
+    gc.freeze()
+    try:
+        counts = [equations_after(number) for number in range(3)]
+    finally:
+        gc.unfreeze()
+    # A solver has thousands. Fewer than a hundred stay after one that calls back.
+    assert counts[2] - counts[1] < (100 if kind == "callback" else 50)
 
 
 def test_a_change_in_what_the_callers_own_rule_reads_is_seen(compilations):

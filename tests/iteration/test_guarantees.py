@@ -30,6 +30,7 @@ def gradient(x, scale, _, matrix, weights):
     return scale * (weights @ terms) @ matrix, scale * (np.abs(weights) @ sizes) @ np.abs(matrix)
 
 
+@pytest.mark.every_preset
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("method", "x64"),

@@ -215,6 +215,7 @@ def check_failures(name, results):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.every_preset
 def test_in_float32_with_default_tolerances(name, compiler):
     results = solve_all(METHODS[name], FLOAT32, x64=False, compiler=compiler)
     check_solved(name, results, x64=False)
@@ -232,6 +233,7 @@ def test_in_float32_with_default_tolerances(name, compiler):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.every_preset
 def test_in_float64_with_a_tolerance(name, compiler):
     results = solve_all(METHODS[name], FLOAT64, x64=True, compiler=compiler)
     check_solved(name, results, x64=True)

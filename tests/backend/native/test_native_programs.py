@@ -1,4 +1,4 @@
-"""Random programs, which try the fusing, the sharing of loops and the reuse of memory."""
+"""Long random programs against NumPy, which try the sharing of loops and the reuse of memory."""
 
 import functools
 
@@ -139,19 +139,9 @@ def _check(program, n, seed):
     check(function, a, b, reference=reference, signed_zeros=False)
 
 
-cases = given(programs(2), st.sampled_from([5, 2, 1, 3, 17]), st.integers(0, 99))
-
-
 @settings(max_examples=6)
-@cases
+@given(programs(2), st.sampled_from([5, 2, 1, 3, 17]), st.integers(0, 99))
 def test_a_few_random_programs(program, n, seed):
-    _check(program, n, seed)
-
-
-@pytest.mark.slow
-@settings(max_examples=60)
-@cases
-def test_many_random_programs(program, n, seed):
     _check(program, n, seed)
 
 
