@@ -254,10 +254,11 @@ def step(system: System, x0: Array, state: State) -> State:
     old, new = state.base, Linearised.of(system, state.trial, residuals, jacobian)
     is_first, is_near = state.tally.iterations < 0, ~state.restarts
     is_short = is_near & (state.length(system, new.x - old.x) <= _SHORT)
-    # While the residuals still fall, what the slopes do not explain may be the Jacobian's error.
+    # While the residuals still fall, more than their terms' rounding may be the Jacobian's error.
     before, after = (norm(state.model.weights * point.residuals) for point in (old, new))
     shown = rounding.noise_between(system, old, new, state.reach)
-    noise = jnp.maximum(state.noise, jnp.where(after < _PROGRESS * before, 0, shown))
+    sure = jnp.minimum(shown, rounding.ROUNDINGS * system.eps * new.terms)
+    noise = jnp.maximum(state.noise, jnp.where(after < _PROGRESS * before, sure, shown))
     at = state._replace(noise=jnp.where(is_short, noise, 0))
     is_refined = is_near & (at.share == 1) & at.is_rounding(system)
     may_probe = at.tally.evaluations + 1 < system.limits.max_evaluations

@@ -94,7 +94,9 @@ def has_vanished(
     move = new.x - old.x
     steps_to_root = jnp.abs(old.residuals / old.jacobian.times(system, move))
     is_explained = is_steady(old, new) & (steps_to_root < _BEYOND / 2)
-    in_doubt = (new.residuals == 0) & (old.excess(system, noise) > 0) & ~is_explained
+    # A residual that was already near its rounding comes to 0 by chance.
+    was_clear = old.excess(system, noise) > finite(_BEYOND * ROUNDINGS * system.eps * old.terms)
+    in_doubt = (new.residuals == 0) & was_clear & ~is_explained
 
     def probe() -> Array:
         multiple = jnp.max(jnp.where(in_doubt, finite(steps_to_root), 0), initial=1)

@@ -260,7 +260,9 @@ def least_squares(pattern: Pattern, values: Array, target: Array, shift: Array) 
             return np.full(matrix.shape[1], np.nan)
         if matrix.shape[0] != matrix.shape[1] or shift > 0:
             inverse = _normal_solver(matrix, max(shift.item(), _LEAST_SHIFT), long_count)
-            return inverse(matrix.T @ target)
+            step = inverse(matrix.T @ target)
+            # One refinement squares the error that the least shift leaves in Newton's step.
+            return step if shift > 0 else step + _LEAST_SHIFT * inverse(step)
         step = (inverse := _square_solver(matrix))(target)
         # A second solve, as in inverse iteration, shows the least singular value.
         if np.abs(inverse(step)).max() * singular <= np.abs(step).max():
