@@ -42,8 +42,13 @@ def resized(a: Array, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(a.reshape(()), shape) if a.size == 1 else jnp.resize(a, shape)
 
 
+def _as_dtype_of(b: Array, a: Array) -> Array:
+    """As floats, the ends of a range of whole numbers would cancel, and show a sum's order."""
+    return (floating(b) if jnp.issubdtype(a.dtype, jnp.floating) else b).astype(a.dtype)
+
+
 def like(b: Array, a: Array) -> Array:
-    return resized(b, a.shape).astype(a.dtype)
+    return _as_dtype_of(resized(b, a.shape), a)
 
 
 def first(a: Array) -> Array:
@@ -269,7 +274,7 @@ def _interp(a: Array, b: Array, k: int) -> Array:
 def _matmul(a: Array, b: Array, k: int) -> Array:
     a = jnp.atleast_1d(a)
     shape = pick([a.shape[-1:], (a.shape[-1], 3), (*a.shape[:-2], a.shape[-1], 5)], k)
-    return a @ resized(b, shape).astype(a.dtype)
+    return a @ _as_dtype_of(resized(b, shape), a)
 
 
 @_rounding
@@ -282,7 +287,7 @@ def _contract(a: Array, b: Array, k: int) -> Array:
 @_rounding
 def _convolve(a: Array, b: Array, k: int) -> Array:
     signal, mode = floating(rows(a)).ravel(), pick(["same", "full", "valid"], k)
-    return jnp.convolve(signal, resized(b, (1 + k % 4,)).astype(signal.dtype), mode)
+    return jnp.convolve(signal, _as_dtype_of(resized(b, (1 + k % 4,)), signal), mode)
 
 
 @_rounding
