@@ -50,11 +50,12 @@ class Bracket(NamedTuple):
             (gap > 0) & (middle != self.below) & (middle != self.above) & (middle == middle)
         )
 
-    def next_point(self, x: Array, newton: Array) -> tuple[Array, "Bracket"]:
+    def next_point(self, x: Array, newton: Array, negligible: Array) -> tuple[Array, "Bracket"]:
         """Newton's point if it is inside and its steps halve in every two, and else a middle one.
 
         Every other bisection halves the count of numbers, so that any range takes at most twice as
-        many as a number has bits.
+        many as a number has bits. No relative accuracy is ever reached at 0, so 0 itself is tried
+        in place of a `negligible` point.
         """
         low, high = jnp.minimum(self.below, self.above), jnp.maximum(self.below, self.above)
         is_sound = (low < newton) & (newton < high) & (2 * jnp.abs(newton - x) < self.steps[1])
@@ -64,5 +65,6 @@ class Bracket(NamedTuple):
         )
         by_count = self.by_count & (low < counted) & (counted < high)
         point = jnp.where(is_sound, newton, jnp.where(by_count, counted, low / 2 + high / 2))
+        point = jnp.where((jnp.abs(point) < negligible) & (low < 0) & (high > 0), 0, point)
         steps = jnp.abs(point - x), self.steps[0]
         return point, self._replace(steps=steps, by_count=self.by_count ^ ~is_sound)

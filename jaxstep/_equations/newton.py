@@ -230,7 +230,7 @@ def _next_in_bracket(system: System, at: State, new: Linearised) -> tuple[State,
     bracket = at.bracket.narrowed(new.x, new.residuals)
     end = system.nearest(jnp.where(count == 0, -jnp.inf, jnp.full_like(base.x, jnp.inf)))
     restarts = (count < 2) & jnp.all(jnp.isfinite(end))
-    point, advanced = bracket.next_point(base.x, base.x + at.model.step)
+    point, advanced = bracket.next_point(base.x, base.x + at.model.step, system.eps * at.reach)
     has_ends = ~jnp.any(jnp.isnan(bracket.below + bracket.above))
     ends = ~restarts & (~bracket.is_open | (~at.restarts & jnp.any(jnp.isnan(new.residuals))))
     # Between neighbouring numbers, a pole or a jump leaves more than the noise can be.
@@ -259,7 +259,8 @@ def step(system: System, x0: Array, state: State) -> State:
     shown = rounding.noise_between(system, old, new, state.reach)
     sure = jnp.minimum(shown, rounding.ROUNDINGS * system.eps * new.terms)
     noise = jnp.maximum(state.noise, jnp.where(after < _PROGRESS * before, sure, shown))
-    at = state._replace(noise=jnp.where(is_short, noise, 0))
+    # A bracket closes whatever the noise, and over its leaps curvature could pass for noise.
+    at = state._replace(noise=jnp.where(is_short & ~state.is_kind(BRACKETED), noise, 0))
     is_refined = is_near & (at.share == 1) & at.is_rounding(system)
     may_probe = at.tally.evaluations + 1 < system.limits.max_evaluations
     has_vanished, probes = rounding.has_vanished(system, (old, new), at.noise, may_probe)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special
 
@@ -182,6 +182,7 @@ def awkward(x, kind, centre):
 
 @settings(max_examples=200)
 @given(kind=st.integers(0, 4), seed=st.integers(0, 2**31))
+@example(kind=4, seed=120)
 def test_a_bracket_always_converges_in_a_few_times_the_steps_of_bisection(kind, seed):
     rng = np.random.default_rng(seed)
     centre = np.float32(rng.choice([0, 1, -1]) * 10 ** rng.uniform(-2, 2))
