@@ -13,6 +13,7 @@ LAYERS = [
     "_backend.native",
     "_linalg",
     "_problem",
+    "_certificate",
     "rules",
     "directions",
     "stepsizes",

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._api.fit_units import in_range
 from jaxstep._api.l1 import Penalised
 from jaxstep._api.solve import minimise
 from jaxstep._backend.flat import FlatCall
@@ -37,9 +38,15 @@ class Choices:
     def __call__(
         self, call: FlatCall, scale: Any, weights: Any, pattern: Pattern | None = None
     ) -> Fit:
-        has_aux, scale = call.options.has_aux, jnp.asarray(scale)
         # A scale that is traced cannot be refused, so it spoils the value instead.
-        scale = jnp.where(scale > 0, scale, jnp.nan)
+        scale = jnp.where(jnp.asarray(scale) > 0, scale, jnp.nan)
+        fit = functools.partial(self._fit, weights, pattern)
+        return (
+            in_range(fit, call, scale, self.absolute_sigma) if weights is None else fit(call, scale)
+        )
+
+    def _fit(self, weights: Any, pattern: Pattern | None, call: FlatCall, scale: Array) -> Fit:
+        has_aux = call.options.has_aux
         summed = call._replace(
             f=lambda x: measure(call.f(x), has_aux, self.loss, scale),
             options=dataclasses.replace(call.options, has_aux=True),

@@ -56,9 +56,9 @@ class Equations:
         mode = "forward" if "forward" in modes else "reverse" if modes else None
         system = System(
             problem,
+            masks,
             task.limits,
             pattern if mode == "forward" else None,
-            masks,
             mode,
             is_fixed_point,
         )

@@ -15,10 +15,11 @@ from jaxstep._core import control
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status, is_success
 from jaxstep._core.vector import select
+from jaxstep._drivers.certified import judged
 from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.accounts import SEARCH
 from jaxstep._iteration.loop import advance, begin, resume
-from jaxstep._iteration.run import Run, gradient_norm, report
+from jaxstep._iteration.run import Run, gradient_norm, origin_of, report
 from jaxstep._iteration.stopping import limit_status, settle
 from jaxstep._iteration.task import Task
 from jaxstep._method import Method
@@ -61,6 +62,18 @@ def _result(task: Task, _: list[Array], run: Run) -> Result:
         gradient_evaluations=run.gradient_evaluations + 1,
     )
     return report(task, select(returns, returned, run))
+
+
+def _judged(call: FlatCall, result: Result, run: Run) -> Result:
+    def judge(task: Task, _: list[Array], result: Result, run: Run) -> Result:
+        return judged(task, task.problem.layout.unpack(origin_of(task, run, None)), result)
+
+    options = dataclasses.replace(call.options, stored=True)
+    return call._replace(options=options).with_task(judge, result, run)
+
+
+def _judged_result(call: FlatCall, run: Run) -> Result:
+    return _judged(call, _WithTask(_result)(call, run), run)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,4 +159,4 @@ class Stepper:
     def result(self, state: State) -> Result:
         """What `solve` would return. Before the run ends, its status is `RUNNING`."""
         call = self._settings.call(state.x)
-        return call.start.restructure(call.run(_WithTask(_result), state.run))
+        return call.start.restructure(call.run(_judged_result, state.run))

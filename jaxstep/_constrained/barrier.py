@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.rounding import negligible_share
 from jaxstep._core.vector import select
 from jaxstep._equations.system import largest
-from jaxstep._termination.margins import negligible_share
 
 from .program import Expansion, Program, Units
 
@@ -163,14 +163,15 @@ def _convexified(
     # Among many variables some are near 0, and must not hold back the rest.
     longest = max(_LONGEST, count)
 
-    most_dual = max(_SHIFT_UP * flat, _MOST_DUAL_SHIFT)
+    least_dual = FLAT_ROUNDINGS * program.data_eps
+    most_dual = max(_SHIFT_UP * least_dual, _MOST_DUAL_SHIFT)
 
     def attempt(carry: Any) -> Any:
         tries, shift, *_ = carry
         shift = jnp.maximum(jnp.where(tries == 1, second, 0), _SHIFT_UP * shift)
         shift = jnp.where(tries == 0, least, shift)
         primal = (stiffness + shift * (metric + jnp.sqrt(shift) * uniform)) * scales[:count] ** 2
-        dual = compliances * scales[count:] ** 2 + jnp.minimum(shift, most_dual)
+        dual = compliances * scales[count:] ** 2 + jnp.clip(shift, least_dual, most_dual)
         diagonal = jnp.concatenate([jnp.where(point.held, 1, primal), -dual])
         found, is_convex = program.solve(at.matrix, scales, diagonal, targets)
         # No damping shortens the part of the step that meets the equalities.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core.rounding import negligible_share
 from jaxstep._equations.rounding import unexplained
 from jaxstep._equations.system import largest, norm
-from jaxstep._termination.margins import negligible_share
 
 from .barrier import Iterate, Step, forces_at, sizes_at
 from .program import Estimate, Expansion, Program, Units
@@ -62,7 +62,7 @@ def levels_at(
 ) -> Levels:
     """What the last digits of `x` cost, with any noise. Near 0, a negligible move stands in."""
     eps, size, count = program.eps, jnp.abs(point.x) / units.x, point.x.size
-    digits = _ROUNDINGS * eps * size + negligible_share(eps)
+    digits = _ROUNDINGS * program.data_eps * size + negligible_share(eps)
     rows = at.matrix.row_sizes(program, digits)
     constraints = rows[count:] + _MARGIN * noise[1:]
     y = point.split(point.duals)[0]
@@ -72,7 +72,8 @@ def levels_at(
         _ROUNDINGS * eps * jnp.abs(at.numbers[0]) + _MARGIN * noise[0],
     )
     moved = jnp.sum(
-        forces_at(program, point, at, restores) * digits + rows[:count] * (size + digits)
+        forces_at(program, point, at, restores) * digits
+        + rows[:count] * (size * (eps / program.data_eps) + digits)
     )
     return Levels(constraints, own + moved + _MARGIN * jnp.sum(jnp.abs(y) * noise[1:]))
 

@@ -64,19 +64,18 @@ class Program(System):
         lower: For each variable. Both bounds of a frozen one are 0.
         upper: Likewise.
         is_exact: Whether the Hessian is JAX's, and not by differences.
+        data_eps: The precision of the caller's data, to which redundant constraints agree.
     """
 
     lower: Array
     upper: Array
     is_exact: bool = dataclasses.field(metadata={"static": True})
+    data_eps: float = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, system: System, x: Array) -> "Program":
-        lower, upper = (
-            jnp.where(system.free(x) == 0, 0, system.nearest(jnp.full_like(x, end)))
-            for end in (-jnp.inf, jnp.inf)
-        )
-        program = cls(**vars(system), lower=lower, upper=upper, is_exact=True)
+        lower, upper = system.box(x)
+        program = cls(**vars(system), lower=lower, upper=upper, is_exact=True, data_eps=system.eps)
         if system.pattern is None and (size := x.size + program.is_inequality.size) > MOST_DENSE:
             raise ValueError(
                 f"{size:,} variables and constraints need sparse derivatives, but none are found "
@@ -94,7 +93,7 @@ class Program(System):
         return dataclasses.replace(program, mode=mode, is_exact=is_exact, pattern=pattern)
 
     def numbers(self, x: Array) -> tuple[Array, Output]:
-        value, output = self.problem(self.problem.layout.pack(self.leaves(x)))
+        value, output = self.outputs(x)
         return ravel((value, output.residuals)).astype(x.dtype), output
 
     @property
@@ -192,6 +191,10 @@ class Program(System):
 
     def report(self, state: Any) -> ConstrainedResult:
         tally, best = state.tally, state.best
+        if self.data_eps > self.eps:
+            x = jax.lax.reduce_precision(best.x, (info := np.finfo("float32")).nexp, info.nmant)
+            value, output = self.outputs(x)
+            best = best._replace(x=x, value=value, output=output)
         constraints = ravel((best.value, best.output.residuals))[1:].astype(best.x.dtype)
         on_bound = ((best.x <= self.lower) | (best.x >= self.upper)) & (self.free(best.x) != 0)
         return ConstrainedResult(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-_PLAIN = frozenset(
+PLAIN = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil checkpoint cholesky clamp complex concatenate cond conj
@@ -96,7 +96,7 @@ def _has_jax_own_rule(equation: Any) -> bool:
 
 def is_plain(jaxpr: Any) -> bool:
     """Whether it surely has derivatives of every order in both modes, and can be batched."""
-    return all(e.primitive.name in _PLAIN or _has_jax_own_rule(e) for e in equations(jaxpr))
+    return all(e.primitive.name in PLAIN or _has_jax_own_rule(e) for e in equations(jaxpr))
 
 
 def _has_long_loop(jaxpr: Any) -> bool:

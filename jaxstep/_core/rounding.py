@@ -15,3 +15,11 @@ SURE_ROUNDINGS = 16
 def out_of_range(dtype: Any) -> float:
     """A size that no sound problem reaches, and that leaves room for a few more steps."""
     return 1e30 if jnp.finfo(dtype).bits <= 32 else 1e60
+
+
+def negligible_share(eps: float) -> float:
+    """The share of the distance travelled that is not worth going.
+
+    It ends a run towards a minimum of 0 at the origin, which has no last digit to stop at.
+    """
+    return min(1e-10, eps**0.75)

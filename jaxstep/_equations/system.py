@@ -10,69 +10,41 @@ from jax import Array
 from jaxstep._core.result import History, Result
 from jaxstep._core.root import Root
 from jaxstep._core.status import Status, first_that_holds
-from jaxstep._core.vector import Vector, ravel, safe_norm, select, unravel
+from jaxstep._core.vector import Vector, ravel, safe_norm, select
 from jaxstep._drivers.flat import ENDED, GOING
 from jaxstep._iteration.task import Limits
 from jaxstep._linalg.sparse import Pattern
-from jaxstep._problem.problem import Problem
+from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.residuals import Output
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class System:
+class System(Evaluator):
     """A problem whose `aux` is an `Output`, over its leaves laid end to end.
 
     Attributes:
         pattern: The Jacobian's, if it is sparse.
-        masks: For each leaf its frozen entries, or `None`.
         mode: That in which JAX takes the Jacobian, or `None` for differences.
         is_fixed_point: Whether the residuals are `g(x) - x`, and so no more exact than `x`.
     """
 
-    problem: Problem
     limits: Limits
     pattern: Pattern | None
-    masks: list[Array | None]
     mode: str | None = dataclasses.field(metadata={"static": True})
     is_fixed_point: bool = dataclasses.field(metadata={"static": True})
 
-    def leaves(self, x: Array) -> list[Array]:
-        return unravel(x, [variable.aval for variable in self.problem.jaxpr.invars])
-
     def __call__(self, x: Array) -> tuple[Array, Output]:
-        output = self.problem(self.problem.layout.pack(self.leaves(x)))[1]
+        output = self.outputs(x)[1]
         return ravel(output.residuals).astype(x.dtype), output
 
     def patterned(self, x: Array) -> Array:
         """The function whose Jacobian has the `pattern`."""
         return self(x)[0]
 
-    def _within(self, function: Any, *arrays: Array) -> Array:
-        layout = self.problem.layout
-        vectors = (layout.pack(self.leaves(array)) for array in arrays)
-        return ravel(layout.unpack(function(*vectors))).astype(arrays[0].dtype)
-
     def preconditioned(self, x: Array, vector: Array) -> Array:
-        return self._within(self.problem.preconditioner, x, vector)
-
-    def free(self, x: Array) -> Array:
-        """1 for each unknown, and 0 for one that is frozen."""
-        pairs = zip(self.leaves(jnp.ones_like(x)), self.masks, strict=True)
-        return ravel(
-            [one if mask is None else jnp.where(mask, 0, one) for one, mask in pairs]
-        ).astype(x.dtype)
-
-    def nearest(self, x: Array) -> Array:
-        return self._within(self.problem.feasible.nearest, x) if self.is_bounded else x
-
-    @property
-    def is_bounded(self) -> bool:
-        return bool(jax.tree.leaves(self.problem.feasible))
-
-    @property
-    def eps(self) -> float:
-        return max(self.problem.layout.eps, self.problem.eps)
+        assert self.problem.preconditioner is not None
+        return self.on_vectors(self.problem.preconditioner, x, vector)
 
     def blank(self, x: Array) -> tuple[Array, Output]:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(self, x))

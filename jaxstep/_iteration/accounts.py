@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.abilities import can_saturate
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, cast_like, select
 from jaxstep._method import needs_scales
@@ -127,13 +126,7 @@ def _after_candidate(task: Task, at: Account, check: Check, takes: Array) -> Acc
     size = jnp.maximum(jnp.abs(at.value), marks.start_value - at.value)
     can_move, certifies = at.iterations < task.limits.max_iterations, task.termination.by_curvature
     outcome, following, attempts = second_order.conclude(
-        check,
-        at.purpose,
-        size,
-        task.domain.eps,
-        can_move,
-        certifies,
-        can_saturate(task.problem.jaxpr),
+        check, at.purpose, size, task.domain.eps, can_move, certifies
     )
     at = at._replace(
         landmarks=marks._replace(noise=jnp.where(at.purpose == NEWTON, found.noise, marks.noise)),

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.status import Status
-from jaxstep._core.vector import flatten, is_dense, select
+from jaxstep._core.vector import flatten, select
 from jaxstep._method import init_memory, needs_hessian, needs_scales
 from jaxstep._problem.point import Point
 from jaxstep._termination import second_order
@@ -180,9 +180,6 @@ def move(task: Task, loop: Loop, trial: Point) -> Loop:
     direction, line, memory = compute_direction(
         task.domain, task.method, old.memory, iterate, noise
     )
-    if task.termination.by_curvature and is_dense(point.x):
-        # The result names a variable of the direction that showed the plateau.
-        direction = select(account.status == Status.PLATEAU.value, old.direction, direction)
     run = account.into(run._replace(direction=direction, line=line, memory=memory))
     run = run._replace(needs_review=stopping.needs_check(task, old, run, iterate, loop.purpose))
     goes_on, settled = account.purpose != SEARCH, stopping.settle(task, run)

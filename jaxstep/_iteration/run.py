@@ -61,8 +61,7 @@ class Run(NamedTuple):
 
     @property
     def failed_above_best(self) -> Array:
-        # A plateau is found only at a point that is the best, but for noise.
-        failed = ~self.running & ~is_success(self.status) & (self.status != Status.PLATEAU.value)
+        failed = ~self.running & ~is_success(self.status)
         return failed & (self.point.value > self.records.best_value)
 
 
@@ -119,8 +118,8 @@ def _diagnosed(task: Task, run: Run) -> Array:
     projected = point._replace(grad=domain.feasible.projected_gradient(point.x, point.grad))
     cut_short = jnp.any(run.status == jnp.int32([Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS]))
     runaway = diagnosis.runs_away(projected, jnp.max(jnp.abs(marks.origin)), size, cut_short)
-    # A success keeps its name if it met a tolerance, or its value may be a large start's rounding.
-    runaway &= ~is_success(run.status) | (-point.value > jnp.abs(marks.start_value))
+    # A smaller value may be the rounding of a large start, or belong to a cluster that has drifted.
+    runaway &= -point.value > jnp.abs(marks.start_value)
     runaway &= ~task.termination.is_met(run.records.grad_norm, marks.start_norm)
     unchanged = run.running | (run.status == Status.NON_FINITE_START.value)
     cases = [(unchanged, run.status), (runaway, Status.UNBOUNDED)]
@@ -132,23 +131,6 @@ def _diagnosed(task: Task, run: Run) -> Array:
         move = point.grad * (-safe_norm(point.x) / jnp.fmax(marks.start_norm, point.grad.max_abs()))
         cases.append((diagnosis.is_no_projection(domain, point.x, move), Status.BAD_PROJECTION))
     return first_that_holds(cases, run.status)
-
-
-def _culprit(task: Task, run: Run) -> Array | None:
-    """On a plateau, the leaf and the place in it of the variable that has come furthest."""
-    if not (task.termination.by_curvature and is_dense(run.point.x)):
-        return None
-    unpack = task.problem.layout.unpack
-    pairs = zip(unpack(run.direction), unpack(run.point.x), strict=True)
-    # This is the distance over the size of the start, which has no units.
-    shares = [
-        jnp.pad(jnp.where(way == 0, 0, abs(way) / abs(x - way)).ravel(), (0, 1)) for way, x in pairs
-    ]
-    leaf = jnp.argmax(jnp.stack([jnp.max(share).astype(float) for share in shares]))
-    place = jnp.stack([jnp.argmax(share) for share in shares])[leaf]
-    return jnp.where(run.status == Status.PLATEAU.value, jnp.stack([leaf, place]), -1).astype(
-        "int32"
-    )
 
 
 def report(task: Task, run: Run) -> Result:
@@ -167,5 +149,4 @@ def report(task: Task, run: Run) -> Result:
         tolerance=task.termination.tolerance(run.landmarks.start_norm),
         grad_norm=run.records.grad_norm,
         active_bounds=task.domain.feasible.count_active(point.x),
-        culprit=_culprit(task, run),
     )

@@ -98,10 +98,12 @@ def _is_met(task: Task, run: Run) -> Array:
     return task.termination.is_met(run.records.grad_norm, run.landmarks.start_norm)
 
 
-def _is_out_of_range(run: Run) -> Array:
+def _is_out_of_range(task: Task, run: Run) -> Array:
+    """Large units make a value large too, so that of the start has to be lost in its rounding."""
     change = jnp.abs(run.point.value - run.landmarks.start_value)
     size = jnp.minimum(change, jnp.abs(run.point.value))
-    return size > jnp.maximum(out_of_range(size.dtype), run.landmarks.start_value)
+    start = run.landmarks.start_value
+    return (size > out_of_range(size.dtype)) & (task.domain.eps * size > jnp.abs(start))
 
 
 def limit_status(task: Task, run: Run) -> Array:
@@ -116,7 +118,7 @@ def settle(task: Task, run: Run) -> Run:
     """Gives a run the status that needs no check, if there is one."""
     start, spent = run.landmarks.start_value, limit_status(task, run)
     above_start = run.point.value - start > run.line.noise
-    meets, lost = _is_met(task, run), _is_out_of_range(run)
+    meets, lost = _is_met(task, run), _is_out_of_range(task, run)
     strayed = lost | meets
     if not is_guarded(task.method):
         # With no search to blame, to stall above the start is to have diverged. So is to run out

@@ -13,14 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
+from jaxstep._certificate.merits import AugmentedLagrangian
 from jaxstep._constrained import barrier
 from jaxstep._constrained.program import Program, Units
-from jaxstep._core import control
+from jaxstep._core import control, precision
 from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.vector import full_precision, ravel
+from jaxstep._drivers.certified import can_certify, certified
 from jaxstep._drivers.flat import Driver
 from jaxstep._equations.system import norm
+from jaxstep._iteration.task import Limits
+from jaxstep._problem.evaluator import Evaluator
 from jaxstep._sensitivity import linear
 from jaxstep._sensitivity.derivatives import (
     among_zeros,
@@ -38,9 +42,32 @@ _FAILED = 0.25
 Minimum = ConstrainedResult  # Its `aux` is the caller's, and the `Units`.
 
 
+def _in_best_precision(driver: Driver, program: Program, x0: Array) -> Minimum:
+    """The barrier squares the condition of a problem, which float32 seldom has the digits for."""
+    if not program.can_widen:
+        return driver(program, x0)
+    x64 = precision.is_enabled()
+    return precision.in_float64(
+        lambda program, x0: precision.narrow(driver(program.widened(x64), precision.widen(x0))),
+        program,
+        x0,
+    )
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def find_minimum(driver: Driver, program: Program, x0: Array) -> Minimum:
-    return driver(program, x0)
+    evaluator = Evaluator(program.problem, program.masks)
+
+    def run(limits: Limits, start: Array) -> Minimum:
+        return _in_best_precision(driver, dataclasses.replace(program, limits=limits), start)
+
+    def merit_for(result: Minimum) -> AugmentedLagrangian:
+        multipliers = ravel((x0[:1], result.multipliers))[1:].astype(x0.dtype)
+        return AugmentedLagrangian(evaluator, multipliers, program.is_inequality)
+
+    if not (program.is_exact and program.pattern is None and can_certify(evaluator)):
+        return run(program.limits, x0)
+    return certified(run, merit_for, x0, program.limits, driver.options)
 
 
 def _inverse(

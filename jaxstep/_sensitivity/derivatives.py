@@ -19,7 +19,7 @@ from jaxstep._core import control
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.result import Result
 from jaxstep._core.vector import Vector, full_precision, select, total
-from jaxstep._drivers.native import solve_compiled
+from jaxstep._drivers.certified import minimise
 from jaxstep._iteration.task import Task
 from jaxstep._problem.problem import Problem
 from jaxstep._sensitivity.faces import find_face
@@ -69,8 +69,8 @@ def _real_parts(moved: Any) -> Iterator[Array]:
 
 @jax.custom_jvp
 def solve_differentiable(task: Task, x0: list[Array]) -> Result:
-    """`solve_compiled`, with derivatives in the problem's constants and its feasible set."""
-    return solve_compiled(task, x0)
+    """`minimise`, with derivatives in the problem's constants and its feasible set."""
+    return minimise(task, x0)
 
 
 def moved_among(tangents: list[Any]) -> dict[int, Array]:

@@ -9,15 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
+from jaxstep._certificate.merits import SquaredResiduals
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.root import Root
 from jaxstep._core.vector import contract, full_precision, ravel
+from jaxstep._drivers.certified import can_certify, certified
 from jaxstep._drivers.flat import Driver
 from jaxstep._equations.jacobians import Dense, Sparse, kind_for
 from jaxstep._equations.newton import NUDGE
 from jaxstep._equations.rounding import Linearised
 from jaxstep._equations.system import System, largest, norm
+from jaxstep._iteration.task import Limits
 from jaxstep._linalg import sparse
+from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.residuals import columns_of
 from jaxstep._sensitivity import linear
 from jaxstep._sensitivity.derivatives import (
@@ -38,7 +42,14 @@ _FAILED = 0.25
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def find_root(driver: Driver, system: System, x0: Array) -> Root:
-    return driver(system, x0)
+    def run(limits: Limits, start: Array) -> Root:
+        return driver(dataclasses.replace(system, limits=limits), start)
+
+    evaluator = Evaluator(dataclasses.replace(system.problem, preconditioner=None), system.masks)
+    if system.mode is None or system.limits.gtol is not None or not can_certify(evaluator):
+        return driver(system, x0)
+    merit = SquaredResiduals(evaluator, system.mode)
+    return certified(run, lambda _: merit, x0, system.limits, driver.options)
 
 
 def _dense_inverse(system: System, x: Array, free: Array) -> tuple[Any, Array]:

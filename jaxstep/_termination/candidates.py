@@ -10,7 +10,7 @@ from .margins import SHORT
 from .prediction import Prediction
 
 # In the order in which they are tried.
-NEWTON, CURVATURE, TO_START, TO_ZERO, ONWARD, NONE = range(6)
+NEWTON, CURVATURE, TO_START, TO_ZERO, NONE = range(5)
 
 # A trial for a saddle or a plateau has to fall by this many times the tolerance to count.
 CLEAR_FALL = 16
@@ -18,10 +18,6 @@ CLEAR_FALL = 16
 CURVATURE_STEPS = (2.0, -2.0, 16.0, -16.0, 128.0, -128.0)
 # Shares of the way to the start, or to 0. Most of that way lies over the plateau.
 PLATEAU_STEPS = (0.5, 0.75, 0.9, 0.97, 0.99, 1.0)
-# Multiples of the way that some variables have come: on, far on, and back to the start.
-ONWARD_STEPS = (1.0, 8.0, -1.0)
-# Along a tail `exp(-x)`, the model's change over the whole way is `x^2` times what is left to gain.
-_FADED = 1e3
 
 
 def along_weakest(
@@ -43,27 +39,6 @@ def _effects(move: Vector, grad: Vector, curvature: Curvature) -> Vector:
     """The size of the quadratic model's change over each variable's own move."""
     scaled = move / curvature.scales
     return (grad * move).map(jnp.abs) + curvature.diagonal * scaled * scaled * curvature.unit
-
-
-def onward(
-    x: Vector, grad: Vector, origin: Vector, curvature: Curvature, tolerance: Array, faint: Array
-) -> Vector:
-    """The way that they have come, of the variables whose slope and curvature have died away.
-
-    Beyond a minimum `f` rises, beyond an inflection it falls, and on a plateau it does neither.
-    Where `f` tends to 0 so does the `tolerance`, and an effect has only to be `faint`.
-    """
-    effects, move = _effects(x - origin, grad, curvature), x - origin
-    faded, fainter = (
-        masked(move, effects.map(lambda effect, most=most: effect <= most))
-        for most in (_FADED * tolerance, faint / x.size)
-    )
-    return select(faded.max_abs() > 0, faded, fainter)
-
-
-def is_far(move: Vector, origin: Vector) -> Array:
-    """Whether it has taken a variable so far that the start is short beside it."""
-    return masked(SHORT * move / origin, origin.map(lambda first: first != 0)).max_abs() > 1
 
 
 def off_plateau(

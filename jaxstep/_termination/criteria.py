@@ -6,11 +6,12 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core.rounding import negligible_share
 from jaxstep._problem import noise
 from jaxstep._problem.domain import Domain
 from jaxstep.rules import Iterate, Line
 
-from .margins import ARRIVAL, negligible_share
+from .margins import ARRIVAL
 
 
 class Termination(Protocol):

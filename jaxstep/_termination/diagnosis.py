@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import Vector, ravel, safe_norm, scattered, total
+from jaxstep._core.vector import Vector, ravel, safe_norm, scattered
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 
@@ -25,9 +25,8 @@ _NEARER, _ROUNDINGS = 1e-4, 64
 
 def runs_away(point: Point, start_size: Array, size: Array, cut_short: Array | bool) -> Array:
     """Whether `f` is negative and still falls, far from the start. `point.grad` is projected."""
-    leverage = total(map(jnp.sum, (point.grad * point.x).map(jnp.abs).blocks))
     far = (start_size > 0) & (size > jnp.where(cut_short, _FAR**2, _FAR) * start_size)
-    return far & (point.value < 0) & (leverage > -_STILL_FALLING * point.value)
+    return far & (point.value < 0) & (point.grad @ point.x < _STILL_FALLING * point.value)
 
 
 def squares_underflow(residuals: Any, start_value: Array, eps: float) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.rounding import VALUE_ROUNDINGS
+from jaxstep._core.rounding import VALUE_ROUNDINGS, negligible_share
 from jaxstep._core.vector import Vector
 from jaxstep._problem import noise
 from jaxstep._problem.domain import Domain
@@ -56,14 +56,6 @@ class Margins(NamedTuple):
     @property
     def tolerance(self) -> Array:
         return self.rounding + self.spacing
-
-
-def negligible_share(eps: float) -> float:
-    """The share of the distance travelled that is not worth going.
-
-    It ends a run towards a minimum of 0 at the origin, which has no last digit to stop at.
-    """
-    return min(1e-10, eps**0.75)
 
 
 def margins_at(domain: Domain, point: Point, curvature: Curvature, journey: Journey) -> Margins:

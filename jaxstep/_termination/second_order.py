@@ -19,7 +19,7 @@ from jaxstep._problem.problem import Problem
 from jaxstep._problem.scaling import Curvature
 
 from . import candidates, dense, kinks, margins, matrix_free, projected
-from .candidates import CURVATURE, NEWTON, NONE, ONWARD, TO_START, TO_ZERO
+from .candidates import CURVATURE, NEWTON, NONE, TO_START, TO_ZERO
 from .kinks import Cut
 from .margins import Journey, Margins
 from .prediction import Prediction
@@ -160,14 +160,6 @@ def prepare(
         )
         weakest = candidates.along_weakest(prediction, curvature, known.tolerance, domain.eps)
         others = {TO_ZERO: down, TO_START: back, CURVATURE: weakest}
-        # Among many variables, this would hold several more vectors.
-        if is_dense(x):
-            faint = domain.eps * (journey.start_value - point.value)
-            on = candidates.onward(x, point.grad, journey.origin, curvature, known.tolerance, faint)
-            # A bound holds a variable whatever lies beyond it.
-            on = masked(on, (domain.feasible.nearest(x + on) - x).map(lambda move: move != 0))
-            thrown = jnp.where(candidate == ONWARD, candidates.is_far(on, journey.origin), thrown)
-            others = {ONWARD: on} | others
         for other, move in others.items():
             exists = jnp.logical_not(prediction.definite) if move is weakest else move.max_abs() > 0
             following = jnp.where(exists & (candidate < other), other, following)
@@ -238,26 +230,20 @@ def conclude(
     eps: float,
     can_move: Array,
     certifies: bool,
-    saturates: bool = True,
 ) -> tuple[Array, Array, Array]:
     """After a candidate's trials: the status so far, the next candidate, and the `attempts`.
 
     The status is `RUNNING` if a trial was lower. `size` is the larger of the value and its fall.
-    Unless `f` `saturates`, a level region is one of minima.
     """
     found, newton = check.findings, candidate == NEWTON
     # Another thorough solve would cost as much again, and end no better.
     gives_up = newton & (check.attempts > 0) & (check.doubt == Status.UNVERIFIED.value)
-    # `f` was level onward. Unless it is higher on the way back, the variables may be redundant.
-    is_on_plateau = (candidate == ONWARD) & (found.step < 0)
-    is_on_plateau &= found.rose | check.expected.is_thrown
     cases = [
         (gives_up, Status.UNVERIFIED),
         (found.lower & can_move, Status.RUNNING),
         (found.lower, Status.MAX_ITERATIONS),
         (~found.over, Status.MAX_EVALUATIONS),
         (newton, _after_newton(check, size, eps, certifies)),
-        (is_on_plateau & saturates, Status.PLATEAU),
     ]
     status = first_that_holds(cases, check.status)
     if check.cuts is None:

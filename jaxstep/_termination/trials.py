@@ -18,8 +18,6 @@ from .candidates import (
     CURVATURE,
     CURVATURE_STEPS,
     NEWTON,
-    ONWARD,
-    ONWARD_STEPS,
     PLATEAU_STEPS,
     TO_ZERO,
 )
@@ -77,8 +75,7 @@ def scheduled(candidate: Array, count: Array | int, dtype: jnp.dtype) -> Array:
     def step_in(steps: tuple[float, ...]) -> Array:
         return jnp.asarray(steps, dtype).at[count].get(mode="clip")
 
-    others = jnp.where(candidate == ONWARD, step_in(ONWARD_STEPS), step_in(PLATEAU_STEPS))
-    return jnp.where(candidate == CURVATURE, step_in(CURVATURE_STEPS), others)
+    return jnp.where(candidate == CURVATURE, step_in(CURVATURE_STEPS), step_in(PLATEAU_STEPS))
 
 
 def judge_trial(
@@ -122,7 +119,6 @@ def judge_trial(
     following = jnp.where(outward, _GROWTH * step, inner)
     following = jnp.where(newton, following, scheduled(candidate, count, step.dtype))
     more = jnp.where(newton, outward | inward, count < len(CURVATURE_STEPS))
-    more = jnp.where(candidate == ONWARD, level & (step > 0), more)
     over = lower | ~more | (count >= _MOST_TRIALS)
     # Only a last step is taken on the slopes' word, and none from a value of exactly 0.
     better = newton & level & (by_first + by_last <= 0) & expected.is_settled(measured)

@@ -1,0 +1,77 @@
+"""Newton's method from the point, until its model is borne out or it can go no further.
+
+Near a regular minimum the first model holds. Along an asymptote none does, and the steps go on.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core import control
+from jaxstep._core.vector import cast_like
+
+from .model import MARGIN, Claim, Model, holds_along, model_of, resolution, tolerance
+
+# The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
+# along `exp(-x)`, that takes about half of the most steps.
+_EXHAUSTED, _MOST_STEPS = 1e-7, 48
+# A step that fails gets a shift, which grows by this factor: to 1e12 times the first in all.
+_SHIFT_UP, _MOST_SHIFTS = 4, 20
+
+
+class Descent(NamedTuple):
+    """Where it has come to.
+
+    Attributes:
+        tolerance: The fall that is excused at the claimed point.
+        holds: For each direction of the `model`, whether that is borne out along it.
+        level: The least change that can be told from rounding, and from what is left to gain.
+        is_going: Whether the last step was lower. At the end, it shows that the steps ran out.
+    """
+
+    next_x: Array
+    model: Model
+    tolerance: Array
+    holds: Array
+    level: Array
+    steps: Array
+    is_going: Array
+
+
+def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array]:
+    """The end of Newton's step or of a damped one, and whether the merit is lower there."""
+    least = jnp.min(jnp.where(model.curvatures == 0, jnp.inf, jnp.abs(model.curvatures)))
+    # With less than this, a step would move a variable by more than its size.
+    least = jnp.maximum(least, jnp.max(jnp.where(model.curvatures == 0, 0, jnp.abs(model.slopes))))
+
+    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        tries, shift, *_ = carry
+        x = claim.moved(model.x, model.step(shift))[0]
+        following = jnp.maximum(_SHIFT_UP * shift, least)
+        return tries + 1, following, x, claim.merit(x)[0] < model.value
+
+    first = jnp.int32(0), jnp.zeros_like(least), model.x, jnp.array(False)
+    return control.while_loop(
+        lambda carry: is_due & ~carry[3] & (carry[0] <= _MOST_SHIFTS), attempt, first
+    )[2:]
+
+
+def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
+    """The noises are those of the merit, as it is computed here and as the caller would."""
+
+    def advance(at: Descent) -> Descent:
+        model = model_of(claim, at.next_x, *claim.merit.expand(at.next_x, claim.sizes))
+        excused = jnp.where(at.steps == 0, tolerance(claim, model, callers_noise), at.tolerance)
+        least, decrease = resolution(claim, model, own_noise), model.decrease
+        holds = holds_along(claim, model, MARGIN * jnp.maximum(least, decrease))
+        is_due = decrease > jnp.maximum(least, _EXHAUSTED * excused)
+        x, is_lower = _search(claim, model, is_due & ~(jnp.all(holds) & (decrease <= excused)))
+        level = least + MARGIN * jnp.where(is_due, 0, decrease)
+        following = Descent(x, model, excused, holds, level, at.steps + 1, is_lower)
+        return cast_like(following, at)
+
+    blank = Model.blank(claim.x)
+    zero, holds = blank.value, blank.slopes > 0
+    start = Descent(claim.x, blank, zero, holds, zero, jnp.int32(0), jnp.array(True))
+    return control.while_loop(lambda at: at.is_going & (at.steps < _MOST_STEPS), advance, start)

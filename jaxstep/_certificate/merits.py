@@ -1,0 +1,148 @@
+"""For each kind of problem, a function whose local minima within the bounds are its solutions."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.vector import Vector, contract, finite, gram, ravel
+from jaxstep._linalg.products import whole_matrix
+from jaxstep._problem.evaluator import Evaluator
+from jaxstep._problem.residuals import columns_of
+
+# The penalty's curvature over the Lagrangian's. It makes a constrained minimum a free one, and
+# leaves float64 twelve digits for the curvatures along the constraints.
+_PENALTY = 1e4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """`f` itself, for a minimum or a fit."""
+
+    evaluator: Evaluator
+
+    # Whether a solution is a point at which the merit is 0.
+    is_root = False
+
+    def calibrated(self, x: Array, sizes: Array) -> Self:
+        """With any weights that it needs, measured at `x`."""
+        return self
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The merit, and for each constraint a margin that is negative where it is missed."""
+        return self.evaluator.outputs(x)[0], x[:0]
+
+    def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        """The merit, and its gradient and Hessian in `x / sizes`."""
+        evaluator, problem = self.evaluator, self.evaluator.problem
+        point = problem.differentiate(problem.layout.pack(evaluator.leaves(x)))
+        hessian = problem.hessian_at(point)
+        rows = whole_matrix(
+            jax.tree_util.Partial(_flat_product, evaluator, hessian),
+            Vector((x,)),
+            jnp.diag(sizes),
+        )
+        return point.value, evaluator.on_vectors(lambda _: point.grad, x) * sizes, rows * sizes
+
+    def gauss_newton(self, x: Array, sizes: Array) -> Array | None:
+        """A matrix that is singular along each redundant direction at any `x`, if there is one."""
+        return None
+
+    def residuals(self, x: Array) -> Array:
+        return ravel((x[:1], self.evaluator.outputs(x)[1].residuals))[1:].astype(x.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SumOfSquares(Objective):
+    """The value of a fit. JAX takes its Jacobian in this `mode`."""
+
+    mode: str = dataclasses.field(metadata={"static": True})
+
+    def linearise(self, x: Array, sizes: Array) -> tuple[Array, Array]:
+        """The residuals, and a row of their derivatives for each of `x / sizes`."""
+        residuals, columns, _ = columns_of(lambda x: (self.residuals(x), None), x, self.mode)
+        return residuals, finite(columns * sizes[:, None])
+
+    def gauss_newton(self, x: Array, sizes: Array) -> Array | None:
+        return gram(self.linearise(x, sizes)[1])
+
+
+def _flat_product(evaluator: Evaluator, matvec: Any, vector: Vector) -> Vector:
+    return vector.map(lambda flat: evaluator.on_vectors(matvec, flat))
+
+
+def _reciprocal(sizes: Array) -> Array:
+    return finite(1 / sizes)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SquaredResiduals(SumOfSquares):
+    """`|w F|^2 / 2` for a root. The weights bring each equation's terms to 1."""
+
+    weights: Array | None = None
+
+    is_root = True
+
+    def gauss_newton(self, x: Array, sizes: Array) -> None:
+        """A multiple root loses rank, and is no plateau."""
+
+    def calibrated(self, x: Array, sizes: Array) -> Self:
+        residuals, columns = self.linearise(x, sizes)
+        terms = jnp.abs(residuals) + jnp.sum(jnp.abs(columns), axis=0)
+        return dataclasses.replace(self, weights=jnp.where(terms > 0, _reciprocal(terms), 1))
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return jnp.sum((self.residuals(x) * self.weights) ** 2) / 2, x[:0]
+
+    def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        residuals, columns = (each * self.weights for each in self.linearise(x, sizes))
+        return jnp.sum(residuals**2) / 2, contract(columns, residuals, 1), gram(columns)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class AugmentedLagrangian(Objective):
+    """`f + sum(rho m^2 / 2 - y m)`, where `m` is `c`, or for an inequality `min(c, y / rho)`."""
+
+    multipliers: Array
+    is_inequality: Array
+    penalties: Array | None = None
+
+    def _numbers(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluator.outputs(x)[0], self.residuals(x)
+
+    def calibrated(self, x: Array, sizes: Array) -> Self:
+        def slopes(x: Array) -> tuple[Array, Array]:
+            (value, constraints), backward = jax.vjp(self._numbers, x)
+            weights = jnp.ones_like(value), -self.multipliers.astype(x.dtype)
+            return jnp.concatenate([backward(weights)[0], constraints]), constraints
+
+        constraints, columns = self.residuals(x), columns_of(slopes, x, "forward")[1]
+        columns = jnp.abs(finite(columns * sizes[:, None]))
+        terms = jnp.abs(constraints) + jnp.sum(columns[:, x.size :], axis=0)
+        change = jnp.sum(columns[:, : x.size] * sizes) + jnp.sum(jnp.abs(self.multipliers) * terms)
+        # The square root of each is in range wherever the constraint itself is.
+        roots = jnp.sqrt(_PENALTY * change) * _reciprocal(terms)
+        return dataclasses.replace(self, penalties=roots)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        (value, constraints), roots = self._numbers(x), self.penalties
+        assert roots is not None
+        scaled, y = constraints * roots, self.multipliers * _reciprocal(roots)
+        misses = jnp.where(self.is_inequality & (scaled > y), y, scaled)
+        merit = value + jnp.sum(misses * (misses / 2 - y))
+        return merit, jnp.where(self.is_inequality, constraints, -jnp.abs(constraints))
+
+    def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        (value, grad), hessian = jax.linearize(jax.value_and_grad(lambda x: self(x)[0]), x)
+        rows = whole_matrix(
+            jax.tree_util.Partial(lambda f, v: v.map(lambda flat: f(flat)[1]), hessian),
+            Vector((x,)),
+            jnp.diag(sizes),
+        )
+        return value, grad * sizes, rows * sizes

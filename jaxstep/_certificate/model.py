@@ -1,0 +1,168 @@
+"""The merit near a point: its quadratic model, and the changes in it that mean nothing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core import control
+from jaxstep._core.rounding import negligible_share
+from jaxstep._core.vector import Vector, finite, row_of, scattered, weighted_rows
+from jaxstep._linalg.factors import factorise
+from jaxstep._linalg.products import diagonal_of
+
+from .merits import Objective
+
+# A change counts at this many times an estimate of its rounding, which may be a few times too low.
+MARGIN = 16
+# Long sums leave a scaled Hessian uncertain by so many roundings.
+_HESSIAN_ROUNDINGS = 64
+# Samples of the noise, each a few last digits from the point.
+_SAMPLES = 4
+
+
+class Claim(NamedTuple):
+    """A point to judge, and what is needed to do so. All arrays have the precision of `merit`.
+
+    Attributes:
+        sizes: For each variable `|x| + |x0|`, or 1 if that is 0. Every move is in these units.
+        margins: Those of the constraints at `x`.
+        eps: The caller's precision, which is that of `x` and of the data.
+    """
+
+    merit: Objective
+    x: Array
+    x0: Array
+    lower: Array
+    upper: Array
+    sizes: Array
+    margins: Array
+    eps: float
+
+    def is_feasible(self, margins: Array) -> Array:
+        """Whether a point with these misses no constraint by more than `x` does."""
+        return jnp.all(margins >= jnp.minimum(self.margins, 0))
+
+    def moved(self, x: Array, move: Array) -> tuple[Array, Array]:
+        """The point to which a move leads, and whether a bound has cut it short."""
+        free = x + move * self.sizes
+        inside = jnp.clip(free, self.lower, self.upper)
+        return inside, jnp.any(inside != free)
+
+
+class Model(NamedTuple):
+    """The merit along conjugate directions, each of which moves some variable by its whole size.
+
+    Attributes:
+        stiffness: The square root of each entry on the Hessian's diagonal.
+        directions: One in each row. That of a variable which a bound holds is 0.
+        curvatures: Along each direction, and 0 where one cannot be told from rounding.
+        flat_curvatures: The most that rounding can give each direction.
+    """
+
+    x: Array
+    value: Array
+    stiffness: Array
+    directions: Array
+    slopes: Array
+    curvatures: Array
+    flat_curvatures: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Model":
+        zeros = jnp.zeros_like(x)
+        return cls(x, zeros[0], zeros, zeros[:, None] * zeros, zeros, zeros, zeros)
+
+    @property
+    def is_flat(self) -> Array:
+        return (self.curvatures == 0) & jnp.any(self.directions != 0, axis=1)
+
+    def cost(self, move: Array) -> Array:
+        """`sum(H_ii move_i^2)`: the change in the merit if no two variables' moves cancel."""
+        return jnp.sum((self.stiffness * move) ** 2)
+
+    def _lengths(self, shift: Array | float) -> Array:
+        curvatures = jnp.abs(self.curvatures)
+        return jnp.where(curvatures > 0, -self.slopes / (curvatures + shift), 0)
+
+    def step(self, shift: Array | float = 0.0) -> Array:
+        """Newton's, with `shift` added to each curvature that is not flat."""
+        return weighted_rows(self.directions, self._lengths(shift))
+
+    @property
+    def decrease(self) -> Array:
+        """That which Newton's step promises."""
+        return -jnp.sum(self._lengths(0) * self.slopes) / 2
+
+
+def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) -> Model:
+    is_held = jnp.where(grad > 0, x <= claim.lower, (x >= claim.upper) & (grad < 0))
+    is_held |= claim.lower == claim.upper
+    hessian = finite(jnp.where(is_held[:, None] | is_held, 0, hessian / 2 + hessian.T / 2))
+
+    stiffness, sizes = jnp.sqrt(jnp.abs(diagonal_of(hessian))), jnp.abs(hessian)
+    # These are the same unless the Hessian is indefinite, and then bring every entry within 1.
+    scales = jnp.max(finite(sizes / jnp.maximum(stiffness, jnp.sqrt(sizes))), axis=1)
+    scales = jnp.where(scales > 0, scales, 1)
+    # Rounded data may part two columns that are the same, by the square of their rounding.
+    flat = max(
+        _HESSIAN_ROUNDINGS * claim.merit.evaluator.problem.product_eps, (MARGIN * claim.eps) ** 2
+    )
+    factors = factorise(hessian / scales[:, None] / scales, flat)
+
+    directions = factors.directions / scales
+    lengths = jnp.max(jnp.abs(directions), axis=1)
+    directions = jnp.where(is_held[:, None], 0, directions / lengths[:, None])
+    is_resolved = (jnp.abs(factors.curvatures) > factors.errors) & ~is_held
+    return Model(
+        x=x,
+        value=value,
+        stiffness=stiffness,
+        directions=directions,
+        slopes=jnp.sum(directions * finite(jnp.where(is_held, 0, grad)), axis=1),
+        curvatures=jnp.where(is_resolved, factors.curvatures / lengths / lengths, 0),
+        flat_curvatures=flat * jnp.sum((directions * stiffness) ** 2, axis=1),
+    )
+
+
+def sampled_noise(claim: Claim, value: Array) -> Array:
+    """The most by which the merit changes over the last digits of `x`."""
+    x = claim.x
+
+    def add_sample(number: Array, most: Array) -> Array:
+        move = _SAMPLES * claim.eps * x / claim.sizes * scattered(Vector((x,)), number).blocks[0]
+        return jnp.fmax(most, finite(jnp.abs(claim.merit(claim.moved(x, move)[0])[0] - value)))
+
+    return control.fori_loop(0, _SAMPLES, add_sample, jnp.zeros_like(value))
+
+
+def _rounding(model: Model, eps: float, digits: Array) -> Array:
+    """Of the value, of the last `digits` of `x`, and of the residuals of a fit that they move."""
+    size, cost = jnp.abs(model.value), model.cost(digits)
+    return MARGIN * (eps * size + cost) + jnp.sqrt(size) * jnp.sqrt(cost)
+
+
+def resolution(claim: Claim, model: Model, noise: Array) -> Array:
+    """The least change in the merit that can be seen."""
+    eps, tiny = claim.merit.evaluator.eps, jnp.finfo(model.value.dtype).tiny
+    return _rounding(model, eps, eps * model.x / claim.sizes) + MARGIN * noise + tiny / eps
+
+
+def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
+    """The greatest fall in the merit that the caller's precision excuses."""
+    digits = claim.eps * jnp.abs(model.x) / claim.sizes + negligible_share(claim.eps)
+    return _rounding(model, claim.eps, digits) + MARGIN * noise
+
+
+def holds_along(claim: Claim, model: Model, height: Array) -> Array:
+    """Along which directions the merit rises as the model says, by `height` on both sides."""
+
+    def probe(number: Array, holds: Array) -> Array:
+        k, sign = number // 2, 1 - 2 * (number % 2)
+        length = sign * jnp.sqrt(2 * height) / jnp.sqrt(row_of(model.curvatures, k))
+        x, is_cut = claim.moved(model.x, finite(length) * row_of(model.directions, k))
+        error = claim.merit(x)[0] - model.value - length * row_of(model.slopes, k) - height
+        return holds & ((jnp.arange(holds.size) != k) | is_cut | (jnp.abs(error) < height / 2))
+
+    holds = control.fori_loop(0, 2 * model.x.size, probe, model.curvatures > 0)
+    return holds | jnp.all(model.directions == 0, axis=1)

@@ -1,0 +1,182 @@
+"""Runs a function that was traced in float32 in float64, whatever JAX's configuration."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
+from jax.interpreters import batching, mlir
+
+from jaxstep._core.abilities import PLAIN, opened
+from jaxstep._core.rewriting import bind
+from jaxstep._core.traced import Traced
+
+_WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
+# These mean the same in either precision. A `while` does not: it may iterate to a tolerance.
+_WIDENED = (PLAIN - {"bitcast_convert_type"}) | frozenset(
+    """
+    bessel_i0e bessel_i1e custom_jvp_call custom_linear_solve eigh igamma igammac lu polygamma qr
+    reduce_window_max reduce_window_min reduce_window_sum regularized_incomplete_beta scatter
+    scatter-mul scatter-sub svd top_k tridiagonal_solve zeta
+    """.split()  # noqa: SIM905
+)
+
+
+def is_enabled() -> bool:
+    """Whether JAX has 64 bits enabled."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def _cast(leaf: Any, dtypes: dict[Any, Any]) -> Any:
+    dtype = dtypes.get(jax.typeof(leaf).dtype)
+    return leaf if dtype is None else jax.lax.convert_element_type(leaf, dtype)
+
+
+def widen(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: _cast(leaf, _WIDER), tree)
+
+
+def narrow(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: _cast(leaf, {b: a for a, b in _WIDER.items()}), tree)
+
+
+def _wide_type(aval: Any) -> Any:
+    return aval.update(dtype=_WIDER[aval.dtype], weak_type=False) if aval.dtype in _WIDER else aval
+
+
+def _reads_floats(equation: Any) -> bool:
+    """One that does not, such as a random draw, makes data, which stay as they are."""
+    return any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.invars)
+
+
+def can_widen(jaxpr: Any) -> bool:
+    """Whether all its floats are float32, and all that it does with them has a float64 form."""
+
+    def is_single(atom: Any) -> bool:
+        return atom.aval.dtype in _WIDER or not jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+    def can(equation: Any) -> bool:
+        inner = jaxprs_in_params(equation.params)
+        return equation.primitive.name in _WIDENED and all(map(can_widen, inner))
+
+    jaxpr = opened(jaxpr)
+    atoms = [*jaxpr.constvars, *jaxpr.invars, *(out for e in jaxpr.eqns for out in e.outvars)]
+    return (
+        jax.default_backend() in ("cpu", "gpu")
+        and not jaxpr.effects
+        and all(map(is_single, atoms))
+        and all(map(can, filter(_reads_floats, jaxpr.eqns)))
+    )
+
+
+def _evaluate(jaxpr: Any, constants: list[Any], x64: bool, *operands: Any) -> list[Any]:
+    """`x64` is the configuration under which the jaxpr was traced."""
+    inputs = (*jaxpr.constvars, *jaxpr.invars), widen([*constants, *operands])
+    known = dict(zip(*inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return known[atom]
+        dtype = atom.aval.dtype
+        return np.asarray(atom.val, dtype).astype(_WIDER[dtype]) if dtype in _WIDER else atom.val
+
+    for equation in jaxpr.eqns:
+        values = list(map(read, equation.invars))
+        if not _reads_floats(equation):
+            results = widen(bind(equation, values))
+        elif equation.primitive.name == "custom_jvp_call":
+            results = _with_rule(equation, x64)(*values)
+        else:
+            parameters = {key: _parameter(part, x64) for key, part in equation.params.items()}
+            results = bind(equation.replace(params=parameters), values)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _parameter(part: Any, x64: bool) -> Any:
+    if isinstance(part, np.dtype):
+        return _WIDER.get(part, part)
+    if isinstance(part, tuple) and any(isinstance(each, Jaxpr | ClosedJaxpr) for each in part):
+        parts = [_parameter(each, x64) for each in part]
+        return type(part)(*parts) if hasattr(part, "_fields") else tuple(parts)
+    if not isinstance(part, Jaxpr | ClosedJaxpr):
+        return part
+    function = functools.partial(_evaluate, opened(part), getattr(part, "consts", []), x64)
+    closed = jax.make_jaxpr(function)(*(_wide_type(v.aval) for v in opened(part).invars))
+    return closed if isinstance(part, ClosedJaxpr) else opened(closed)
+
+
+def _with_rule(equation: Any, x64: bool) -> Callable[..., Any]:
+    """A `custom_jvp` whose function and rule are both widened."""
+    body, types = equation.params["call_jaxpr"], [atom.aval for atom in equation.invars]
+    function = jax.custom_jvp(lambda *inputs: _evaluate(opened(body), body.consts, x64, *inputs))
+
+    @functools.partial(function.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        zero = jax.custom_derivatives.SymbolicZero
+        moved = {k: each for k, each in enumerate(tangents) if not isinstance(each, zero)}
+
+        def rule(inputs: list[Any], moves: dict[int, Any]) -> Any:
+            def of_moved(some: dict[int, Any]) -> Any:
+                return bind(equation, [some.get(k, each) for k, each in enumerate(inputs)])
+
+            return jax.jvp(of_moved, ({k: inputs[k] for k in moves},), (moves,))
+
+        with jax.enable_x64(x64):
+            traced = Traced.of(rule, types, {k: types[k] for k in moved})
+        return widened(traced, x64)(list(primals), moved)
+
+    return function
+
+
+def widened(function: Traced, x64: bool) -> Callable[..., Any]:
+    """To call within `in_float64`. `x64` is the configuration under which it was traced."""
+
+    def call(*arguments: Any) -> Any:
+        flat = _evaluate(function.jaxpr, function.constants, x64, *jax.tree.leaves(arguments))
+        return function.outputs.unflatten(flat)
+
+    return call
+
+
+def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls a function with 64 bits enabled. It has no derivative, and its results have 32 bits.
+
+    JAX batches and lowers a call long after it was traced, and would then drop to 32 bits. So it is
+    one primitive, whose rules enable them again.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = list(map(jnp.asarray, leaves))
+    with jax.enable_x64(True):
+        traced = Traced.of(lambda leaves: function(*structure.unflatten(leaves)), leaves)
+        flat = _in_float64.bind(*traced.constants, *leaves, jaxpr=traced.jaxpr)
+    return traced.outputs.unflatten(flat)
+
+
+def _run(*operands: Any, jaxpr: Any) -> list[Any]:
+    count = len(jaxpr.constvars)
+    with jax.enable_x64(True):
+        return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
+
+
+def _add_axis(operands: Any, axes: Any, *, jaxpr: Any) -> Any:
+    outputs = in_float64(jax.vmap(functools.partial(_run, jaxpr=jaxpr), tuple(axes)), *operands)
+    return outputs, [0] * len(outputs)
+
+
+def _lower(context: Any, *operands: Any, jaxpr: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(functools.partial(_run, jaxpr=jaxpr))(context, *operands)
+
+
+_in_float64 = Primitive("jaxstep_in_float64")
+_in_float64.multiple_results = True
+_in_float64.def_impl(_run)
+_in_float64.def_effectful_abstract_eval(
+    lambda *_, jaxpr: ([out.aval for out in jaxpr.outvars], jaxpr.effects)
+)
+batching.primitive_batchers[_in_float64] = _add_axis
+mlir.register_lowering(_in_float64, _lower)
