@@ -47,10 +47,6 @@ class Objective:
         )
         return point.value, evaluator.on_vectors(lambda _: point.grad, x) * sizes, rows * sizes
 
-    def gauss_newton(self, x: Array, sizes: Array) -> Array | None:
-        """A matrix that is singular along each redundant direction at any `x`, if there is one."""
-        return None
-
     def residuals(self, x: Array) -> Array:
         return ravel((x[:1], self.evaluator.outputs(x)[1].residuals))[1:].astype(x.dtype)
 
@@ -66,9 +62,6 @@ class SumOfSquares(Objective):
         """The residuals, and a row of their derivatives for each of `x / sizes`."""
         residuals, columns, _ = columns_of(lambda x: (self.residuals(x), None), x, self.mode)
         return residuals, finite(columns * sizes[:, None])
-
-    def gauss_newton(self, x: Array, sizes: Array) -> Array | None:
-        return gram(self.linearise(x, sizes)[1])
 
 
 def _flat_product(evaluator: Evaluator, matvec: Any, vector: Vector) -> Vector:
@@ -87,9 +80,6 @@ class SquaredResiduals(SumOfSquares):
     weights: Array | None = None
 
     is_root = True
-
-    def gauss_newton(self, x: Array, sizes: Array) -> None:
-        """A multiple root loses rank, and is no plateau."""
 
     def calibrated(self, x: Array, sizes: Array) -> Self:
         residuals, columns = self.linearise(x, sizes)

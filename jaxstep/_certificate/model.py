@@ -15,6 +15,8 @@ from .merits import Objective
 
 # A change counts at this many times an estimate of its rounding, which may be a few times too low.
 MARGIN = 16
+# A move or a fall below this share of the variable or the value is slight.
+SMALL_SHARE = 0.01
 # Long sums leave a scaled Hessian uncertain by so many roundings.
 _HESSIAN_ROUNDINGS = 64
 # Samples of the noise, each a few last digits from the point.
@@ -37,6 +39,7 @@ class Claim(NamedTuple):
     upper: Array
     sizes: Array
     margins: Array
+    start_value: Array
     eps: float
 
     def is_feasible(self, margins: Array) -> Array:
@@ -136,22 +139,29 @@ def sampled_noise(claim: Claim, value: Array) -> Array:
     return control.fori_loop(0, _SAMPLES, add_sample, jnp.zeros_like(value))
 
 
-def _rounding(model: Model, eps: float, digits: Array) -> Array:
-    """Of the value, of the last `digits` of `x`, and of the residuals of a fit that they move."""
-    size, cost = jnp.abs(model.value), model.cost(digits)
-    return MARGIN * (eps * size + cost) + jnp.sqrt(size) * jnp.sqrt(cost)
+def _rounding(model: Model, sizes: Array, eps: float, noise: Array) -> Array:
+    """Of the value, of the last digits of `x`, and of the residuals of a fit that they move.
+
+    A run or a wrong Hessian can inflate their cost, so it counts in full only for an exact fit.
+    """
+    size, cost = jnp.abs(model.value), model.cost(eps * model.x / sizes)
+    digits = MARGIN * cost + jnp.sqrt(size) * jnp.sqrt(cost)
+    most = jnp.where(size <= MARGIN * (cost + noise), jnp.inf, SMALL_SHARE * size)
+    return MARGIN * (eps * size + noise) + jnp.minimum(digits, most)
 
 
 def resolution(claim: Claim, model: Model, noise: Array) -> Array:
     """The least change in the merit that can be seen."""
-    eps, tiny = claim.merit.evaluator.eps, jnp.finfo(model.value.dtype).tiny
-    return _rounding(model, eps, eps * model.x / claim.sizes) + MARGIN * noise + tiny / eps
+    eps = claim.merit.evaluator.eps
+    return _rounding(model, claim.sizes, eps, noise) + jnp.finfo(noise.dtype).tiny / eps
 
 
 def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     """The greatest fall in the merit that the caller's precision excuses."""
-    digits = claim.eps * jnp.abs(model.x) / claim.sizes + negligible_share(claim.eps)
-    return _rounding(model, claim.eps, digits) + MARGIN * noise
+    # A minimum at the origin has no last digit to stop at.
+    negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
+    negligible = jnp.fmin(negligible, claim.eps * jnp.abs(claim.start_value))
+    return _rounding(model, claim.sizes, claim.eps, noise) + negligible
 
 
 def holds_along(claim: Claim, model: Model, height: Array) -> Array:

@@ -13,12 +13,14 @@ from jaxstep._core import control
 from jaxstep._core.vector import cast_like, finite, row_of, select
 
 from .descent import Descent
-from .model import MARGIN, Claim, Model
+from .model import MARGIN, SMALL_SHARE, Claim, Model
 
 # The lengths of a direction that are tried are the powers of this, between these exponents.
 _GROWTH, _LEAST_POWER, _GREATEST_FIRST_POWER, _GREATEST_POWER = 4.0, -12, -3, 4
 # A side is open if it is level over this many times the distance at which the other is not.
 _LOPSIDED = 16
+# A move of so many sizes lets a narrow peak reach data that lie far from it.
+_FAR = 1e6
 
 
 class Findings(NamedTuple):
@@ -27,8 +29,8 @@ class Findings(NamedTuple):
     Attributes:
         best: The lowest point that was met, or the lowest that `is_feasible` if there is one.
         plateau: A direction along which the merit is level on one side alone.
-        valley: A flat one along which it rises on both sides, as it does where a valley bends.
-        tilt: The greatest slope along such a one.
+        valley: One along which the model fails and both sides rise, as where a valley bends.
+        tilt: The greatest slope along such a one that is flat.
     """
 
     best: Array
@@ -72,6 +74,8 @@ def _follow(
     model = at.model
     # Rounded data tilt a direction along which columns cancel.
     tilt = MARGIN * claim.eps * jnp.sqrt(jnp.abs(model.value)) * jnp.sqrt(model.cost(direction))
+    tilt, moves = jnp.where(flat > 0, tilt, 0), jnp.abs(direction) > SMALL_SHARE
+    is_ray = model.cost(direction) > at.level
 
     def probe(side: _Side) -> _Side:
         length = side.length
@@ -82,17 +86,18 @@ def _follow(
         old, is_feasible = side.found, claim.is_feasible(margins)
         is_best = jnp.where(is_feasible == old.is_feasible, value < old.best_value, is_feasible)
         is_best &= (change < -level) & (value > -jnp.inf)
-        is_blocked = is_cut | jnp.isnan(value) | ~is_feasible
+        # A function of ratios is level along a ray, as far back as its origin.
+        has_turned = (jnp.sum(moves) > 1) & jnp.all(~moves | (x / model.x < SMALL_SHARE)) & is_ray
+        is_outside = jnp.isnan(value) | ~is_feasible | has_turned
+        is_level = (jnp.abs(change) <= level) | is_outside
         new = old._replace(best=x, best_value=value, is_feasible=is_feasible)
         following = _Side(
             length=_GROWTH * length,
             change=change,
             level_to=jnp.where(rises, side.level_to, length),
-            changes_at=jnp.minimum(
-                side.changes_at, jnp.where(abs(change) <= level, jnp.inf, length)
-            ),
+            changes_at=jnp.minimum(side.changes_at, jnp.where(is_level, jnp.inf, length)),
             is_settled=jnp.where(rises, side.is_settled, change >= side.change - level),
-            is_blocked=is_blocked,
+            is_blocked=is_cut | is_outside,
             is_over=rises | (length >= _GROWTH**_GREATEST_POWER),
             found=select(is_best, new, old),
         )
@@ -113,19 +118,23 @@ def _has_risen(side: _Side) -> Array:
 
 
 def probe(claim: Claim, at: Descent) -> Findings:
-    """Along the directions in doubt, each variable, Newton's step, and two ways off a plateau."""
+    """Along the directions in doubt, each variable, and some ways on to a plateau and off it."""
     model = at.model
     # A plateau may be far wider than the region where the merit changes, which probes would leap.
     is_idle = (model.stiffness**2 <= at.level) & (claim.lower < model.x) & (model.x < claim.upper)
     ways_off = jnp.where(is_idle, jnp.stack([claim.x0 - model.x, -model.x]) / claim.sizes, 0)
-    newton = finite((step := model.step()) / jnp.max(jnp.abs(step)))
+    ways_on = jnp.stack([model.step(), (model.x - claim.x0) / claim.sizes, model.x / claim.sizes])
+    ways_on = finite(ways_on / jnp.max(jnp.abs(ways_on), axis=1, keepdims=True))
     doubtful = jnp.where(at.holds[:, None], 0, model.directions)
     # If the derivatives are wrong, so are the conjugate directions.
     axes = jnp.diag(jnp.any(doubtful != 0, axis=0).astype(model.x.dtype))
-    directions = jnp.concatenate([doubtful, axes, newton[None, :], ways_off])
-    flats, is_flat, slopes = (
-        jnp.pad(each, (0, len(directions) - len(each)))
-        for each in (model.flat_curvatures, model.is_flat, jnp.abs(model.slopes))
+    directions = jnp.concatenate([doubtful, axes, ways_on, ways_off])
+    # A run may start on a plateau. Only a variable that is redundant has no effect even far away.
+    is_dead = is_idle & ~at.holds & (claim.x0 != 0) & (_FAR * model.stiffness**2 <= at.level)
+    goes_far = jnp.pad(is_dead, (model.x.size, len(directions) - 2 * model.x.size))
+    flats, slopes = (
+        jnp.pad(jnp.where(model.is_flat, each, 0), (0, len(directions) - len(each)))
+        for each in (model.flat_curvatures, jnp.abs(model.slopes))
     )
 
     def along(number: Array, carry: tuple[Findings, _Side]) -> tuple[Findings, _Side]:
@@ -134,9 +143,11 @@ def probe(claim: Claim, at: Descent) -> Findings:
         # No shorter move could show, even if its variables' changes did not cancel.
         power = jnp.floor(jnp.log(at.level / model.cost(direction)) / jnp.log(_GROWTH**2))
         first = _GROWTH ** jnp.clip(jnp.nan_to_num(power), _LEAST_POWER, _GREATEST_FIRST_POWER)
+        first = jnp.where(is_far := row_of(goes_far, k), _FAR, first)
         side = _follow(claim, at, direction, row_of(flats, k), first, found)
         is_plateau = is_second & (_is_open(side, other) | _is_open(other, side))
-        is_valley = is_second & row_of(is_flat, k) & _has_risen(side) & _has_risen(other)
+        is_plateau |= is_far & (side.changes_at < jnp.inf) & ~side.is_blocked
+        is_valley = is_second & (k < model.x.size) & _has_risen(side) & _has_risen(other)
         is_valley &= row_of(slopes, k) >= found.tilt
         found = side.found._replace(
             plateau=jnp.where(is_plateau, direction, found.plateau),

@@ -8,20 +8,17 @@ from jax import Array
 
 from jaxstep._core import control, precision
 from jaxstep._core.abilities import can_saturate
-from jaxstep._core.vector import cast_like, finite
+from jaxstep._core.vector import cast_like, finite, gram
 
 from .descent import Descent, descend
-from .merits import Objective
-from .model import MARGIN, Claim, Model, model_of, sampled_noise
+from .merits import Objective, SumOfSquares
+from .model import MARGIN, SMALL_SHARE, Claim, model_of, sampled_noise
 from .probes import Findings, probe
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
 # one that misses a constraint has a lower merit; the residuals of a root only seem small.
 PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO = range(5)
 
-# A variable has stayed where it was if it has moved by less than this share of its size, and
-# residuals have fallen if they are below this share of the first.
-_SMALL_SHARE = 0.01
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
 _TILTED = 1e-4
 
@@ -38,21 +35,28 @@ class Verdict(NamedTuple):
         return cls(jnp.int32(PASSED), x, jnp.int32(-1))
 
 
-def _has_lost_rank(claim: Claim, model: Model) -> Array | bool:
-    """Whether more directions are flat than were redundant at the start, though no bound holds."""
-    if (matrix := claim.merit.gauss_newton(claim.x0, claim.sizes)) is None:
+def _has_lost_rank(claim: Claim, x: Array) -> Array | bool:
+    """Whether more directions are redundant at `x` than at the start, though no bound holds."""
+    merit = claim.merit
+    # A multiple root loses rank, and is no plateau.
+    if not isinstance(merit, SumOfSquares) or merit.is_root:
         return False
-    at_start = model_of(claim, claim.x0, model.value, jnp.zeros_like(claim.x0), matrix)
-    is_inside = ((claim.lower < model.x) & (model.x < claim.upper)) | (claim.lower == claim.upper)
-    return jnp.all(is_inside) & (jnp.sum(model.is_flat) > jnp.sum(at_start.is_flat))
+
+    def add_count(number: Array, count: Array) -> Array:
+        at, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
+        model = model_of(claim, at, zeros[0], zeros, gram(merit.linearise(at, claim.sizes)[1]))
+        return jnp.sum(model.is_flat, dtype=jnp.int32) - count
+
+    is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
+    return jnp.all(is_inside) & (control.fori_loop(0, 2, add_count, jnp.int32(0)) > 0)
 
 
 def _examine(claim: Claim, at: Descent) -> tuple[Findings, Array]:
     """The probes' findings, and a direction along which the merit only tends to its least value."""
     found, drift = probe(claim, at), (at.model.x - claim.x) / claim.sizes
-    drifts = at.is_going & (jnp.max(jnp.abs(drift)) > _SMALL_SHARE)
+    drifts = at.is_going & (jnp.max(jnp.abs(drift)) > SMALL_SHARE)
     is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
-    valley = jnp.where(is_tilted | _has_lost_rank(claim, at.model), found.valley, 0)
+    valley = jnp.where(is_tilted | _has_lost_rank(claim, at.model.x), found.valley, 0)
     return found, jnp.where(
         drifts, drift, jnp.where(jnp.any(found.plateau != 0), found.plateau, valley)
     )
@@ -69,31 +73,28 @@ def judge(merit: Objective, x: Array, x0: Array, x64: bool | None) -> Verdict:
     sizes = jnp.where((x == 0) & (x0 == 0), 1, jnp.abs(x) + jnp.abs(x0))
     merit = merit.calibrated(x, sizes)
     value, margins = merit(x)
-    claim = Claim(merit, x, x0, lower, upper, sizes, margins, evaluator.eps)
-    own_noise = sampled_noise(claim, value) if x64 is None else jnp.zeros_like(value)
-
-    def callers_noise(point: Array, value: Array) -> Array:
-        """The difference between the two precisions is the rounding error itself."""
-        if x64 is None:
-            return own_noise
-        narrow = dataclasses.replace(merit, evaluator=evaluator)
-        return finite(jnp.abs(narrow(point.astype(passed.restart.dtype))[0] - value))
-
-    at = descend(claim, own_noise, callers_noise(x, value))
+    claim = Claim(merit, x, x0, lower, upper, sizes, margins, merit(x0)[0], evaluator.eps)
+    if x64 is None:
+        own_noise = callers_noise = sampled_noise(claim, value)
+    else:
+        # The difference between the two precisions is the rounding error itself.
+        narrow = dataclasses.replace(merit, evaluator=evaluator)(passed.restart)[0]
+        own_noise, callers_noise = jnp.zeros_like(value), finite(jnp.abs(narrow - value))
+    at, start_value = descend(claim, own_noise, callers_noise), claim.start_value
 
     def weigh() -> Verdict:
-        (found, direction), start_value = _examine(claim, at), merit(x0)[0]
-        fall = value - found.best_value
-        is_lower = fall > at.tolerance + MARGIN * callers_noise(found.best, found.best_value)
-        is_feasible = found.is_feasible | (margins.size == 0)
+        found, direction = _examine(claim, at)
+        fall, is_feasible = value - found.best_value, found.is_feasible | (margins.size == 0)
         # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
-        is_slight = ~is_lower | (fall <= claim.eps * (start_value - value))
-        is_plateau = jnp.any(direction != 0) & is_slight & can_saturate(evaluator.problem.jaxpr)
+        is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(value)) + at.level
+        is_slight |= fall <= claim.eps * (start_value - value)
+        is_open = jnp.any(direction != 0) & can_saturate(evaluator.problem.jaxpr)
+        is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
         kind = jnp.where(is_lower, jnp.where(is_feasible, LOWER, PERHAPS_LOWER), PASSED)
         if merit.is_root:
             left = jnp.maximum(found.best_value, at.model.cost(merit.evaluator.eps * x / sizes))
-            has_moved = jnp.max(jnp.abs(x - x0) / sizes) > _SMALL_SHARE
-            kind = jnp.where(has_moved & (left > _SMALL_SHARE**2 * start_value), NOT_ZERO, kind)
+            has_moved = jnp.max(jnp.abs(x - x0) / sizes) > SMALL_SHARE
+            kind = jnp.where(has_moved & (left > SMALL_SHARE**2 * start_value), NOT_ZERO, kind)
         # What leads to a plateau is most often a guess of the wrong sign.
         mirrored = jnp.where(direction == 0, x0, jnp.clip(-x0, lower, upper))
         restart = jnp.where(is_plateau, mirrored, found.best)

@@ -19,8 +19,8 @@ _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dt
 _WIDENED = (PLAIN - {"bitcast_convert_type"}) | frozenset(
     """
     bessel_i0e bessel_i1e custom_jvp_call custom_linear_solve eigh igamma igammac lu polygamma qr
-    reduce_window_max reduce_window_min reduce_window_sum regularized_incomplete_beta scatter
-    scatter-mul scatter-sub svd top_k tridiagonal_solve zeta
+    polynomial reduce_window_max reduce_window_min reduce_window_sum regularized_incomplete_beta
+    scatter scatter-mul scatter-sub svd top_k tridiagonal_solve zeta
     """.split()  # noqa: SIM905
 )
 

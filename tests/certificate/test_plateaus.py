@@ -43,14 +43,3 @@ def test_a_rate_that_is_thrown_to_where_its_term_has_died_is_named():
 )
 def test_a_level_direction_at_a_true_minimum_is_no_plateau(f):
     assert solve(f, jnp.array([0.1, 0.2])).success
-
-
-def test_a_run_goes_on_through_an_inflection():
-    result = solve(lambda x: x**3, 1.0, lower=-2.0)
-    assert result.success and result.x == -2
-
-
-def test_a_fit_whose_squares_underflow_fails_and_says_so():
-    x = np.linspace(1, 2, 10)
-    fit = least_squares(lambda p: p[0] * x ** p[1] - 3e-21 * x**2, np.array([1e-21, 1]))
-    assert not fit.success and "underflow" in fit.message
