@@ -114,7 +114,7 @@ def _is_open(side: _Side, other: _Side) -> Array:
 
 
 def _has_risen(side: _Side) -> Array:
-    return (side.length > _GROWTH * side.level_to) & ~side.is_blocked
+    return (side.length > _GROWTH * side.level_to) & (side.change != 0)
 
 
 def probe(claim: Claim, at: Descent) -> Findings:

@@ -20,7 +20,7 @@ from .probes import Findings, probe
 PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO = range(5)
 
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
-_TILTED = 1e-4
+_TILTED = 1e-6
 
 
 class Verdict(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.rounding import out_of_range
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, cast_like, finite, scattered, select
 from jaxstep._drivers.flat import ENDED, GOING
@@ -46,6 +47,8 @@ _LAST_STEP, _MOST_IDLE = 1e-5, 2
 _MOST_CREEPING = 16
 # Variables or a value this many times their first size have run off.
 _FAR = 1e15
+# Terms this many times their unit leave the funnel too narrow for a step along a curved constraint.
+_OUTGROWN = 10
 
 # A trial gives the units; is the first in them; is taken if it is finite; has to pass the search.
 MEASURED, FIRST, FORCED, SEARCHED = range(4)
@@ -219,7 +222,7 @@ def _recentred(program: Program, at: State, violation: Array, restores: Array) -
     mu = jnp.where(restores, _RESTORING_BARRIER * violation**2, _FIRST_BARRIER)
     return at._replace(
         units=units,
-        first_units=select(at.restarts == 0, units, at.first_units),
+        first_units=select(at.tally.evaluations == 1, units, at.first_units),
         trial=barrier.centred(program, x, units, constraints, mu, restores),
         kind=jnp.where(is_measured, FIRST, FORCED),
         step=at.step._replace(mu=mu),
@@ -228,14 +231,15 @@ def _recentred(program: Program, at: State, violation: Array, restores: Array) -
     )
 
 
-def _afresh(program: Program, at: State) -> State:
+def _afresh(program: Program, at: State, perturbs: Array) -> State:
+    """To measure the units again: at a point nearby if it `perturbs`, and else at the same one."""
     point = at.base.point
     sizes = at.units.x * barrier.sizes_at(point, at.units)
     x = point.x + _PERTURBATION * sizes * scattered(Vector((point.x,)), at.restarts).blocks[0]
-    trial, units = _unmeasured(program, _interior(program, x, sizes))
-    no = jnp.array(False)
+    trial, units = _unmeasured(program, jnp.where(perturbs, _interior(program, x, sizes), point.x))
+    restarts, no = at.restarts + perturbs.astype(jnp.int32), jnp.array(False)
     return at._replace(
-        trial=trial, units=units, kind=jnp.int32(MEASURED), restores=no, restarts=at.restarts + 1
+        trial=trial, units=units, kind=jnp.int32(MEASURED), restores=no, restarts=restarts
     )
 
 
@@ -267,6 +271,7 @@ class _Findings(NamedTuple):
         is_infeasible: It is a minimum of the violation, and no feasible point is to be expected.
         is_restored: Restoration has done enough.
         is_jammed: No step reduces the violation, so restoration is due.
+        has_outgrown: The functions' terms are far larger than when the units were measured.
         is_lost: It is a saddle or a stall.
         is_far: The variables or the value have run off.
     """
@@ -275,6 +280,7 @@ class _Findings(NamedTuple):
     is_infeasible: Array
     is_restored: Array
     is_jammed: Array
+    has_outgrown: Array
     is_lost: Array
     is_far: Array
 
@@ -306,13 +312,20 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
     most = jnp.where(is_stationary & is_convex, _MOST_POLISHING, patience * 2**at.restarts)
     is_idle, is_blocked = at.idle > most, is_stuck | is_pressed | (at.share < _SHORTEST)
     is_far = largest(point.x / at.first_units.x) > _FAR
-    is_far |= at.current.value * at.first_units.factors[0] < -_FAR / eps**0.5
+    is_far |= (at.current.value < -out_of_range(program.data_eps)) & (
+        at.current.value * at.first_units.factors[0] < -_FAR
+    )
+    sizes = barrier.sizes_at(point, at.units)
+    terms = jnp.append(known.matrix.row_sizes(program, sizes)[sizes.size :], known.grad * sizes)
+    is_jammed = (at.kind != MEASURED) & ~restores & is_violated & is_blocked
+    has_outgrown = largest(terms) > jnp.where(is_jammed, _OUTGROWN, _FAR)
     is_begun = at.kind != MEASURED
     return _Findings(
         is_minimum=is_stationary & is_convex & is_balanced & is_feasible & ~restores,
         is_infeasible=is_least & (at.best.excess > 0) & (is_linear | (at.restarts > 0)),
         is_restored=is_restored,
-        is_jammed=is_begun & ~restores & is_violated & is_blocked,
+        is_jammed=is_jammed & ~has_outgrown,
+        has_outgrown=has_outgrown & (at.kind == SEARCHED),
         is_lost=is_begun & (is_stuck | is_saddle | is_least | is_idle),
         is_far=is_far & (at.kind == SEARCHED),
     )
@@ -326,13 +339,17 @@ def step(program: Program, x0: Array, state: State) -> State:
 
     half_digits = levels.constraints / program.eps**0.5
     is_nearly_feasible = jnp.all(program.violations(at.base.known.numbers[1:]) <= half_digits)
-    is_unbounded = found.is_far & is_nearly_feasible
-    is_unbounded &= current.value * at.first_units.factors[0] < -(_FAR**0.5)
+    # Along a curved boundary, the last feasible point may be a few steps behind.
+    witness = select(is_nearly_feasible | (at.best.excess > 0), current, at.best)
+    is_unbounded = found.is_far & (is_nearly_feasible | (at.best.excess == 0))
+    is_unbounded &= witness.value * at.first_units.factors[0] < -(_FAR**0.25)
 
     is_start, is_polishing = at.tally.evaluations <= 2, at.polishing > 0
     is_better = current.excess < at.best.excess
     is_better |= (current.excess == 0) & (current.value < at.best.value)
-    is_kept = found.is_minimum | found.is_infeasible | is_unbounded | is_start
+    is_kept = (
+        found.is_minimum | found.is_infeasible | (is_unbounded & is_nearly_feasible) | is_start
+    )
     best = select(is_kept | (accepted & is_better & ~is_polishing), current, at.best)
     is_found = is_polishing & (found.is_minimum | ~accepted | (at.polishing >= _MOST_POLISHING))
     is_polishing |= found.is_minimum
@@ -340,7 +357,9 @@ def step(program: Program, x0: Array, state: State) -> State:
 
     lands = found.is_minimum & ~optimality.is_constant(at.base.known, at.restores)
     following = select(
-        found.is_lost & ~is_polishing, _afresh(program, at), _onward(program, at, lands)
+        (found.is_lost | found.has_outgrown) & ~is_polishing,
+        _afresh(program, at, ~found.has_outgrown),
+        _onward(program, at, lands),
     )
     recentres = ((at.kind == MEASURED) | found.is_jammed | found.is_restored) & ~is_polishing
     following = select(recentres, _recentred(program, at, violation, found.is_jammed), following)

@@ -1,8 +1,6 @@
 """The limits of floating point, which the searches and the iteration share."""
 
-from typing import Any
-
-import jax.numpy as jnp
+import numpy as np
 
 # A value is taken to be off by this many roundings, since it is seldom a single operation.
 VALUE_ROUNDINGS = 4
@@ -12,9 +10,9 @@ GENEROSITY = 1 / 3
 SURE_ROUNDINGS = 16
 
 
-def out_of_range(dtype: Any) -> float:
+def out_of_range(eps: float) -> float:
     """A size that no sound problem reaches, and that leaves room for a few more steps."""
-    return 1e30 if jnp.finfo(dtype).bits <= 32 else 1e60
+    return 1e30 if eps > np.finfo("float64").eps else 1e60
 
 
 def negligible_share(eps: float) -> float:

@@ -15,8 +15,9 @@ from jax import Array
 
 from jaxstep._backend.native.parts import compiled
 from jaxstep._certificate import gradient, verdict
-from jaxstep._certificate.merits import Objective, SumOfSquares
-from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PERHAPS_LOWER, PLATEAU, Verdict
+from jaxstep._certificate.merits import Objective, SquaredResiduals, SumOfSquares
+from jaxstep._certificate.screens import Bowl, is_simple_root
+from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PERHAPS_LOWER, PLATEAU, Verdict
 from jaxstep._core import control
 from jaxstep._core.precision import in_float64, is_enabled
 from jaxstep._core.result import AnyResult, History, Result
@@ -54,12 +55,35 @@ def can_certify(evaluator: Evaluator) -> bool:
     return is_small and not problem.feasible.is_projected
 
 
-def _judge(merit: Objective, x: Array, x0: Array, is_due: Array, options: Options) -> Verdict:
-    def judge(merit: Objective, x: Array, x0: Array, is_due: Array, x64: bool | None) -> Verdict:
+def _judge(
+    merit: Objective, result: Result, bowl: Bowl | None, x0: Array, is_due: Array, options: Options
+) -> Verdict:
+    def judge(
+        merit: Objective, x: Array, x0: Array, is_due: Array, claim: Any, x64: Any
+    ) -> Verdict:
+        if isinstance(merit, SquaredResiduals) and merit.mode == "forward":
+            is_due &= ~is_simple_root(merit, x, x0)
+        elif bowl is not None:
+            is_due &= ~(claim[0] & claim[1].holds(merit, x, *claim[2:]))
         passed = Verdict.passed(x)
         return control.cond(is_due, lambda: verdict.judge(merit, x, x0, x64), lambda: passed)
 
-    return _in_best_precision(judge, merit.evaluator, options)(merit, x, x0, is_due)
+    def flat(leaves: list[Array]) -> Array:
+        return ravel(leaves).astype(x0.dtype)
+
+    claim = bowl and (result.success, bowl, result.value, flat([g.conj() for g in result.grad]))
+    is_due &= result.success | _is_stuck(result)
+    found = _in_best_precision(judge, merit.evaluator, options)(
+        merit, flat(result.x), x0, is_due, claim
+    )
+    # A run that is stuck has failed already, and only the cause is of interest.
+    return found._replace(
+        kind=jnp.where(result.success | (found.kind == PLATEAU), found.kind, PASSED)
+    )
+
+
+def _is_stuck(result: Result) -> Array:
+    return jnp.any(result.status == jnp.int32([Status.STALLED, Status.ILL_CONDITIONED]))
 
 
 def _ruled(result: AnyResult, found: Verdict, is_root: bool) -> AnyResult:
@@ -121,7 +145,7 @@ def _until_done(body: Callable[[Any, _Runs], _Runs], shared: Any, first: _Runs) 
 
 
 def certified(
-    run: Callable[[Limits, Array], AnyResult],
+    run: Callable[[Limits, Array], tuple[AnyResult, Bowl | None]],
     merit_for: Callable[[AnyResult], Objective],
     x0: Array,
     limits: Limits,
@@ -130,10 +154,10 @@ def certified(
     """`run` takes its limits and its start. The counts and the history are those of all runs."""
 
     def attempt(left: Limits, start: Array, is_due: Array) -> tuple[AnyResult, Verdict]:
-        result = run(left, start)
-        merit, x = merit_for(result), ravel(result.x).astype(x0.dtype)
+        result, bowl = run(left, start)
+        merit = merit_for(result)
         # A caller who gives `rtol` asks for no more than that.
-        found = _judge(merit, x, x0, is_due & result.success & (left.rtol == 0), options)
+        found = _judge(merit, result, bowl, x0, is_due & (left.rtol == 0), options)
         return _ruled(result, found, merit.is_root), found
 
     limits = jax.tree.map(jnp.asarray, limits)
@@ -212,18 +236,24 @@ def judged(task: Task, x0: list[Array], result: Result) -> Result:
         return _held_to_tolerance(task, result)
     if not can_certify(_evaluator_of(task)):
         return result
-    x, start = (ravel(each).astype(task.problem.layout.dtype) for each in (result.x, x0))
-    is_due = result.success & (task.limits.rtol == 0)
-    return _ruled(result, _judge(_merit_of(task), x, start, is_due, task.options), False)
+    start = ravel(x0).astype(task.problem.layout.dtype)
+    found = _judge(_merit_of(task), result, None, start, task.limits.rtol == 0, task.options)
+    return _ruled(result, found, False)
 
 
 def minimise(task: Task, x0: list[Array]) -> Result:
     evaluator, limits = _evaluator_of(task), task.limits
+
+    def run(limits: Limits, start: list[Array]) -> tuple[Result, Bowl | None]:
+        result = solve_compiled(dataclasses.replace(task, limits=limits), start)
+        return result.replace(aux=result.aux[0]), result.aux[1]
+
     if limits.gtol is not None or limits.stops is not None or not can_certify(evaluator):
-        return judged(task, x0, solve_compiled(task, x0))
-
-    def run(limits: Limits, start: Array) -> Result:
-        return solve_compiled(dataclasses.replace(task, limits=limits), evaluator.leaves(start))
-
-    start = ravel(x0).astype(task.problem.layout.dtype)
-    return certified(run, lambda _: _merit_of(task), start, limits, task.options)
+        return judged(task, x0, run(limits, x0)[0])
+    return certified(
+        lambda limits, start: run(limits, evaluator.leaves(start)),
+        lambda _: _merit_of(task),
+        ravel(x0).astype(task.problem.layout.dtype),
+        limits,
+        task.options,
+    )

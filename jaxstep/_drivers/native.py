@@ -11,7 +11,7 @@ from jaxstep._core.abilities import calls_back
 from jaxstep._core.result import History, Result
 from jaxstep._iteration import loop
 from jaxstep._iteration.loop import Loop
-from jaxstep._iteration.run import new_run, report
+from jaxstep._iteration.run import new_run
 from jaxstep._iteration.task import Options, Task
 from jaxstep._problem.point import Point
 from jaxstep._problem.problem import Problem
@@ -52,7 +52,7 @@ def _move(inputs: Inputs, state: _State) -> _State:
 
 
 def _finish(inputs: Inputs, state: _State) -> Result:
-    return report(inputs[0], state.loop.run).replace(history=state.history)
+    return loop.finish(inputs[0], state.loop).replace(history=state.history)
 
 
 def _figures(state: _State) -> list[Array]:

@@ -17,8 +17,18 @@ from jaxstep._core.abilities import equations, uncached
 from jaxstep._core.checks import count_bytes
 from jaxstep._core.result import Result
 from jaxstep._core.vector import select
-from jaxstep._iteration.loop import END, MEASURE, MOVE, TRY, Loop, begin, measure, move, try_point
-from jaxstep._iteration.run import report
+from jaxstep._iteration.loop import (
+    END,
+    MEASURE,
+    MOVE,
+    TRY,
+    Loop,
+    begin,
+    finish,
+    measure,
+    move,
+    try_point,
+)
 from jaxstep._iteration.task import Task
 from jaxstep._problem import scaling
 
@@ -117,15 +127,15 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
         results = jax.tree.map(
             lambda column, entries: column.at[where].set(entries, mode="drop"),
             pool.results,
-            each(lambda task, lane: report(task, lane.loop.run), lanes),
+            each(lambda task, lane: finish(task, lane.loop), lanes),
         )
         finished = taken - jnp.sum(lanes.busy, dtype=jnp.int32)
         bar = pool.bar and progress.show(pool.bar, finished, finished == count)
         return _Pool(lanes, taken, results, rows, bar)
 
     lanes = jax.vmap(lambda number: _load(fetch, number, count))(jnp.full(width, count, jnp.int32))
-    run = jax.eval_shape(lambda: _load(fetch, jnp.int32(0), count).loop.run)
-    result = jax.eval_shape(uncached(report), task, run)
+    loop = jax.eval_shape(lambda: _load(fetch, jnp.int32(0), count).loop)
+    result = jax.eval_shape(uncached(finish), task, loop)
     pool = control.while_loop(
         lambda pool: (pool.taken < count) | jnp.any(pool.lanes.busy),
         one_round,
@@ -133,7 +143,7 @@ def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
             lanes,
             jnp.int32(0),
             jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), result),
-            history.empty(task, run, (count,)),
+            history.empty(task, loop.run, (count,)),
             progress.open_bar(count) if task.options.progress else None,
         ),
     )

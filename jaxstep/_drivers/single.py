@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.result import History, Result
-from jaxstep._iteration.loop import END, MEASURE, MOVE, TRY, Loop, begin, iterate, measure
-from jaxstep._iteration.run import Run, report
+from jaxstep._iteration.loop import END, MEASURE, MOVE, TRY, Loop, begin, finish, iterate, measure
+from jaxstep._iteration.run import Run
 from jaxstep._iteration.task import Task
 
 from . import history, progress
@@ -49,4 +49,4 @@ def solve_one(task: Task, x0: list[Array]) -> Result:
     loop, rows, bar = control.while_loop(lambda at: at.loop.phase != END, stretch, first)
     if bar is not None:
         progress.show(bar, loop.run.iterations, True, **_figures(loop.run))
-    return report(task, loop.run).replace(history=rows)
+    return finish(task, loop).replace(history=rows)

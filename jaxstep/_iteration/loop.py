@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.result import Result
 from jaxstep._core.status import Status
 from jaxstep._core.vector import flatten, select
 from jaxstep._method import init_memory, needs_hessian, needs_scales
@@ -26,7 +27,7 @@ from jaxstep._termination.second_order import Check
 from . import accounts, stopping
 from .accounts import EVALUATE, SCALE, SEARCH, Account
 from .direction import compute_direction, describe
-from .run import Run, new_run, origin_of
+from .run import Run, new_run, origin_of, report
 from .search import FORCED, Progress, SearchPath, open_search, search_of, try_step
 from .task import Task
 
@@ -195,6 +196,12 @@ def move(task: Task, loop: Loop, trial: Point) -> Loop:
         check=loop.check._replace(status=account.outcome, attempts=account.attempts),
         moved=account.moved,
     )
+
+
+def finish(task: Task, loop: Loop) -> Result:
+    """Its `aux` is a pair: the caller's, and the check's `Bowl`."""
+    result = report(task, loop.run)
+    return result.replace(aux=(result.aux, loop.check.bowl))
 
 
 def iterate(task: Task, loop: Loop) -> Loop:

@@ -120,7 +120,7 @@ def _reconsider(path: SearchPath, progress: Progress, trial: Trial) -> Progress:
     decision, state = search.update(state, line, trial)
 
     finite, forced = trial.value < jnp.inf, progress.phase == FORCED
-    bottomless = trial.value < -out_of_range(step.dtype)
+    bottomless = trial.value < -out_of_range(jnp.finfo(step.dtype).eps)
     told = Progress(
         phase=jnp.where(step > 0, ACCEPTED, FAILED),
         step=step,

@@ -103,7 +103,9 @@ def _is_out_of_range(task: Task, run: Run) -> Array:
     change = jnp.abs(run.point.value - run.landmarks.start_value)
     size = jnp.minimum(change, jnp.abs(run.point.value))
     start = run.landmarks.start_value
-    return (size > out_of_range(size.dtype)) & (task.domain.eps * size > jnp.abs(start))
+    return (size > out_of_range(jnp.finfo(size.dtype).eps)) & (
+        task.domain.eps * size > jnp.abs(start)
+    )
 
 
 def limit_status(task: Task, run: Run) -> Array:

@@ -104,7 +104,7 @@ def from_matrix(
     moves = jnp.where(alone > 0, relative / alone / alone, 0)
     rates = jnp.maximum(alone, jnp.max(jnp.abs(hessian) * moves[:, None], axis=0) / unit)
     # Of a variable that nothing depends on yet, only its size is known.
-    known = rates * out_of_range(x.dtype) > 1
+    known = rates * out_of_range(jnp.finfo(x.dtype).eps) > 1
     scales = jnp.where(known, 1 / rates, jnp.where(x == 0, 1, jnp.abs(x)))
 
     hessian, slopes = hessian * scales[:, None] * (scales / unit)[None, :], slopes * (scales / unit)

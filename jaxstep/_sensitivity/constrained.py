@@ -58,15 +58,15 @@ def _in_best_precision(driver: Driver, program: Program, x0: Array) -> Minimum:
 def find_minimum(driver: Driver, program: Program, x0: Array) -> Minimum:
     evaluator = Evaluator(program.problem, program.masks)
 
-    def run(limits: Limits, start: Array) -> Minimum:
-        return _in_best_precision(driver, dataclasses.replace(program, limits=limits), start)
+    def run(limits: Limits, start: Array) -> tuple[Minimum, None]:
+        return _in_best_precision(driver, dataclasses.replace(program, limits=limits), start), None
 
     def merit_for(result: Minimum) -> AugmentedLagrangian:
         multipliers = ravel((x0[:1], result.multipliers))[1:].astype(x0.dtype)
         return AugmentedLagrangian(evaluator, multipliers, program.is_inequality)
 
     if not (program.is_exact and program.pattern is None and can_certify(evaluator)):
-        return run(program.limits, x0)
+        return run(program.limits, x0)[0]
     return certified(run, merit_for, x0, program.limits, driver.options)
 
 

@@ -42,8 +42,8 @@ _FAILED = 0.25
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def find_root(driver: Driver, system: System, x0: Array) -> Root:
-    def run(limits: Limits, start: Array) -> Root:
-        return driver(dataclasses.replace(system, limits=limits), start)
+    def run(limits: Limits, start: Array) -> tuple[Root, None]:
+        return driver(dataclasses.replace(system, limits=limits), start), None
 
     evaluator = Evaluator(dataclasses.replace(system.problem, preconditioner=None), system.masks)
     if system.mode is None or system.limits.gtol is not None or not can_certify(evaluator):

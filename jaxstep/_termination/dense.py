@@ -257,6 +257,10 @@ def predict(
     weakest, along, negative = weakest_direction(factors, point.x)
     scales = flatten(curvature.scales)
     inverse = control.cond(solves, factors.inverse, lambda: identity)
+    lengths = jnp.where(last.face.held, 0, jnp.sqrt(2 * factors.inverses))
+    conjugates = weighted_rows(
+        factors.directions, jnp.copysign(lengths, flatten(scattered(point.x, 0)))
+    )
     return curvature, Prediction(
         step=_move(last.face, domain, point, curvature, last.refined.step),
         decrease=curvature.unit * last.refined.decrease,
@@ -267,4 +271,6 @@ def predict(
         ill_conditioned=last.ill_conditioned,
         doubt=jnp.where(last.unknown, Status.ILL_CONDITIONED.value, Status.RUNNING.value),
         inverse=inverse * scales[:, None] * (scales / curvature.unit)[None, :],
+        conjugates=unflatten(conjugates * scales / jnp.sqrt(curvature.unit), point.x),
+        count=jnp.sum(~last.face.held, dtype=scales.dtype),
     )

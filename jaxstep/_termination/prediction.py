@@ -21,6 +21,8 @@ class Prediction(NamedTuple):
         ill_conditioned: Whether some curvature is near the rounding of the others.
         doubt: Why `decrease` may be too small, as a status, or `RUNNING` if it can be trusted.
         inverse: For few variables, the inverse of the Hessian as it was made positive definite.
+        conjugates: Beside it, a sum of conjugate directions along each of which `f` rises by 1.
+        count: How many those are.
     """
 
     step: Vector
@@ -32,3 +34,5 @@ class Prediction(NamedTuple):
     ill_conditioned: Any = False
     doubt: Any = Status.RUNNING.value
     inverse: Array | None = None
+    conjugates: Vector | None = None
+    count: Any = 0

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._certificate.screens import Bowl
 from jaxstep._core.status import Status, first_that_holds, is_success
 from jaxstep._core.vector import Vector, cast_like, is_dense, masked, select
 from jaxstep._problem import scaling
@@ -29,6 +30,8 @@ from .trials import CONTRADICTIONS, Expectation, Findings, judge_trial, schedule
 _NEGLIGIBLE_FALL = 1e-14
 # A few trials may by chance show less noise than there is. It is about this share of its bound.
 _LIKELY_SCATTER = 0.1
+# Half of a rise this many times the tolerance is still clear of the noise.
+_CLEAR_RISE = 32
 
 
 def has_matrix(domain: Domain, x: Vector) -> bool:
@@ -51,6 +54,7 @@ class Check(NamedTuple):
             kink, or solves more thoroughly.
         cuts: For few variables, the model's gradient and the nearest from beyond a kink.
         inverse: Beside them, that of the last prediction.
+        bowl: Beside them too, what it gives the certificate to verify.
     """
 
     expected: Expectation
@@ -63,6 +67,7 @@ class Check(NamedTuple):
     attempts: Array
     cuts: tuple[Cut, Cut] | None
     inverse: Array | None
+    bowl: Bowl | None
 
     @classmethod
     def blank(cls, domain: Domain, x: Vector, certifies: bool = True) -> "Check":
@@ -71,9 +76,8 @@ class Check(NamedTuple):
         cut = Cut(x.zeros_like(), zero)
         cuts = (cut, cut) if certifies and has_matrix(domain, x) else None
         inverse = cuts and jnp.eye(x.size, dtype=x.dtype)
-        return cls(
-            expected, Findings.before(zero, ~no), none, none, none, none, no, none, cuts, inverse
-        )
+        bowl, findings = cuts and Bowl(x.zeros_like(), zero, zero), Findings.before(zero, ~no)
+        return cls(expected, findings, none, none, none, none, no, none, cuts, inverse, bowl)
 
 
 class Prepared(NamedTuple):
@@ -113,6 +117,13 @@ def _predict(
         return curvature, projected.predict(*known)
     eps = problem.product_eps
     return curvature, matrix_free.predict(*known, newton=newton, certifies=certifies, eps=eps)
+
+
+def _bowl(prediction: Prediction, known: Margins, is_plain: Array) -> Bowl:
+    assert prediction.conjugates is not None
+    rise = _CLEAR_RISE * (known.tolerance + _LIKELY_SCATTER * known.scatter + prediction.decrease)
+    allowed = jnp.where(is_plain & prediction.definite, rise / 2, 0)
+    return Bowl(prediction.conjugates * jnp.sqrt(rise), prediction.count * rise, allowed)
 
 
 def prepare(
@@ -181,6 +192,7 @@ def prepare(
         doubt=jnp.where(coarse, ill_conditioned, prediction.doubt),
         towards_zero=excused,
         inverse=check.cuts and prediction.inverse,
+        bowl=check.cuts and _bowl(prediction, known, newton & ~again),
         cuts=check.cuts and (cut, cut._replace(error=jnp.full_like(cut.error, jnp.inf))),
     )
     return Prepared(cast_like(prepared, check), direction, curvature, prediction)

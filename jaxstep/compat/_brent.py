@@ -93,7 +93,7 @@ def _narrow(call: FlatCall, low: Array, x: Array, high: Array, share: Any, least
     last = jax.lax.while_loop(lambda at: is_wide(at) & (at.iterations < most), improve, first)
     x, value, count = last.points[0], last.values[0], last.iterations
     cases = [
-        (value < -out_of_range(x.dtype), Status.UNBOUNDED),
+        (value < -out_of_range(jnp.finfo(x.dtype).eps), Status.UNBOUNDED),
         (value == jnp.inf, Status.NON_FINITE_START),
         (is_wide(last), Status.MAX_ITERATIONS),
     ]

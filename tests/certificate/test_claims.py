@@ -136,8 +136,10 @@ def test_a_decay_whose_rate_starts_with_the_wrong_sign(x64):
     expected = scipy.optimize.least_squares(
         lambda p: p[0] * np.exp(-p[1] * t) + p[2] - y, [3, 1, 0]
     )
-    assert fits.success.mean() > 0.5
-    np.testing.assert_allclose(fits.x[np.asarray(fits.success)] / expected.x, 1, 1e-3)
+    assert statuses(fits) <= {"CONVERGED", "CONVERGED_TO_PRECISION", "PLATEAU"}
+    found = np.asarray(fits.x)[np.asarray(fits.success)]
+    assert len(found) > 180
+    np.testing.assert_allclose(found / expected.x, 1, 1e-3)
 
 
 @pytest.mark.slow
@@ -168,8 +170,8 @@ def test_a_cluster_that_has_fallen_apart_is_no_success(x64):
         starts = np.random.default_rng(0).uniform(-1.2, 1.2, (200, 7, 3))
         results = jax.vmap(lambda x0: solve(energy, x0))(starts)
     # The four bound clusters lie between -16.51 and -15.53.
-    assert results.success.mean() > 0.7
-    assert np.all(results.value[np.asarray(results.success)] < -15.5)
+    values = np.asarray(results.value)[np.asarray(results.success)]
+    assert len(values) > 140 and np.all(values < -15.5)
 
 
 @pytest.mark.slow
