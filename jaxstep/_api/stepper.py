@@ -15,7 +15,7 @@ from jaxstep._core import control
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status, is_success
 from jaxstep._core.vector import select
-from jaxstep._drivers.certified import judged
+from jaxstep._drivers.certified import with_verdict
 from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.accounts import SEARCH
 from jaxstep._iteration.loop import advance, begin, resume
@@ -66,7 +66,7 @@ def _result(task: Task, _: list[Array], run: Run) -> Result:
 
 def _judged(call: FlatCall, result: Result, run: Run) -> Result:
     def judge(task: Task, _: list[Array], result: Result, run: Run) -> Result:
-        return judged(task, task.problem.layout.unpack(origin_of(task, run, None)), result)
+        return with_verdict(task, task.problem.layout.unpack(origin_of(task, run, None)), result)
 
     options = dataclasses.replace(call.options, stored=True)
     return call._replace(options=options).with_task(judge, result, run)

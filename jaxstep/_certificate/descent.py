@@ -11,7 +11,7 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import cast_like
 
-from .model import MARGIN, Claim, Model, holds_along, model_of, resolution, tolerance
+from .model import MARGIN, SMALL_SHARE, Claim, Model, holds_along, model_of, resolution, tolerance
 
 # The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
 # along `exp(-x)`, that takes about half of the most steps.
@@ -36,11 +36,12 @@ class Descent(NamedTuple):
     holds: Array
     level: Array
     steps: Array
+    evaluations: Array
     is_going: Array
 
 
-def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array]:
-    """The end of Newton's step or of a damped one, and whether the merit is lower there."""
+def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array, Array, Array]:
+    """The tries, the next shift, the end of the last step, and whether the merit is lower there."""
     least = jnp.min(jnp.where(model.curvatures == 0, jnp.inf, jnp.abs(model.curvatures)))
     # With less than this, a step would move a variable by more than its size.
     least = jnp.maximum(least, jnp.max(jnp.where(model.curvatures == 0, 0, jnp.abs(model.slopes))))
@@ -54,7 +55,7 @@ def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array]:
     first = jnp.int32(0), jnp.zeros_like(least), model.x, jnp.array(False)
     return control.while_loop(
         lambda carry: is_due & ~carry[3] & (carry[0] <= _MOST_SHIFTS), attempt, first
-    )[2:]
+    )
 
 
 def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
@@ -66,12 +67,27 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
         least, decrease = resolution(claim, model, own_noise), model.decrease
         holds = holds_along(claim, model, MARGIN * jnp.maximum(least, decrease))
         is_due = decrease > jnp.maximum(least, _EXHAUSTED * excused)
-        x, is_lower = _search(claim, model, is_due & ~(jnp.all(holds) & (decrease <= excused)))
+        tries, _, x, is_lower = _search(
+            claim, model, is_due & ~(jnp.all(holds) & (decrease <= excused))
+        )
         level = least + MARGIN * jnp.where(is_due, 0, decrease)
-        following = Descent(x, model, excused, holds, level, at.steps + 1, is_lower)
+        count = at.evaluations + 2 * model.x.size + tries
+        following = Descent(x, model, excused, holds, level, at.steps + 1, count, is_lower)
         return cast_like(following, at)
 
     blank = Model.blank(claim.x)
-    zero, holds = blank.value, blank.slopes > 0
-    start = Descent(claim.x, blank, zero, holds, zero, jnp.int32(0), jnp.array(True))
+    zero, holds, none = blank.value, blank.slopes > 0, jnp.int32(0)
+    start = Descent(claim.x, blank, zero, holds, zero, none, none, jnp.array(True))
     return control.while_loop(lambda at: at.is_going & (at.steps < _MOST_STEPS), advance, start)
+
+
+def without_model(claim: Claim, value: Array, noise: Array) -> Descent:
+    """For a merit whose Hessian is too costly to compile again. Each variable is then in doubt."""
+    blank, none = Model.blank(claim.x), jnp.int32(0)
+    model = blank._replace(
+        value=value, directions=jnp.diag((claim.lower < claim.upper).astype(value.dtype))
+    )
+    level = resolution(claim, model, noise)
+    # An iteration within `f`, such as an adaptive solver's, makes it jump by more than rounding.
+    excused = level + SMALL_SHARE * jnp.abs(value) + claim.eps * jnp.abs(claim.start_value)
+    return Descent(claim.x, model, excused, blank.slopes > 0, level, none, none, none > 0)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,7 +21,7 @@ SMALL_SHARE = 0.01
 # Long sums leave a scaled Hessian uncertain by so many roundings.
 _HESSIAN_ROUNDINGS = 64
 # Samples of the noise, each a few last digits from the point.
-_SAMPLES = 4
+SAMPLES = 4
 
 
 class Claim(NamedTuple):
@@ -128,15 +129,20 @@ def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) 
     )
 
 
-def sampled_noise(claim: Claim, value: Array) -> Array:
-    """The most by which the merit changes over the last digits of `x`."""
-    x = claim.x
+def samples(
+    merit: Objective, x: Array, x0: Array, is_noisy: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The merit and the margins at `x`, the merit at `x0`, and its noise.
 
-    def add_sample(number: Array, most: Array) -> Array:
-        move = _SAMPLES * claim.eps * x / claim.sizes * scattered(Vector((x,)), number).blocks[0]
-        return jnp.fmax(most, finite(jnp.abs(claim.merit(claim.moved(x, move)[0])[0] - value)))
-
-    return control.fori_loop(0, _SAMPLES, add_sample, jnp.zeros_like(value))
+    If it `is_noisy`, that is the most by which it changes over the last digits of `x`.
+    """
+    evaluator = merit.evaluator
+    moves = (scattered(Vector((x,)), k).blocks[0] for k in range(SAMPLES * is_noisy))
+    nearby = (x + SAMPLES * evaluator.eps * x * move for move in moves)
+    points = jnp.stack([x, x0, *nearby])
+    values, margins = jax.lax.map(lambda point: merit(evaluator.nearest(point)), points)
+    noise = jnp.max(finite(jnp.abs(values[2:] - values[0])), initial=0)
+    return values[0], margins[0], values[1], noise
 
 
 def _rounding(model: Model, sizes: Array, eps: float, noise: Array) -> Array:

@@ -14,6 +14,8 @@ from .model import SMALL_SHARE
 
 # An equation is nearly linear, and crosses 0, within this share of its change over a short move.
 _LINEAR = 0.25
+# The new points at which either test evaluates the function.
+SCREENED = 2
 
 
 class Bowl(NamedTuple):
@@ -36,7 +38,7 @@ class Bowl(NamedTuple):
             change = merit(merit.evaluator.nearest(x + sign * move))[0] - value
             return holds & (jnp.abs(change - sign * slope - self.rise) < self.allowed)
 
-        return control.fori_loop(0, 2, on_side, jnp.array(True))
+        return control.fori_loop(0, SCREENED, on_side, jnp.array(True))
 
 
 def is_simple_root(merit: Objective, x: Array, x0: Array) -> Array:
@@ -52,7 +54,7 @@ def is_simple_root(merit: Objective, x: Array, x0: Array) -> Array:
         return sums[0] + jnp.abs(foretold), sums[1] + jnp.abs(error)
 
     # One move alone may by chance leave an equation as it is.
-    changes, errors = control.fori_loop(0, 2, add_move, (jnp.zeros_like(residuals),) * 2)
+    changes, errors = control.fori_loop(0, SCREENED, add_move, (jnp.zeros_like(residuals),) * 2)
     start = evaluator.nearest(x0)
     left, first = (jnp.max(jnp.abs(each) / changes) for each in (residuals, merit.residuals(start)))
     has_fallen = (left < SMALL_SHARE * first) | jnp.all(jnp.abs(x - start) <= SMALL_SHARE * sizes)

@@ -10,9 +10,9 @@ from jaxstep._core import control, precision
 from jaxstep._core.abilities import can_saturate
 from jaxstep._core.vector import cast_like, finite, gram
 
-from .descent import Descent, descend
+from .descent import Descent, descend, without_model
 from .merits import Objective, SumOfSquares
-from .model import MARGIN, SMALL_SHARE, Claim, model_of, sampled_noise
+from .model import MARGIN, SAMPLES, SMALL_SHARE, Claim, model_of, samples
 from .probes import Findings, probe
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
@@ -21,6 +21,8 @@ PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO = range(5)
 
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
 _TILTED = 1e-6
+# Newton's method doubles the digits of a simple root with each step.
+_FEW_STEPS = 3
 
 
 class Verdict(NamedTuple):
@@ -29,17 +31,18 @@ class Verdict(NamedTuple):
     kind: Array
     restart: Array
     culprit: Array
+    evaluations: Array
 
     @classmethod
     def passed(cls, x: Array) -> "Verdict":
-        return cls(jnp.int32(PASSED), x, jnp.int32(-1))
+        return cls(jnp.int32(PASSED), x, jnp.int32(-1), jnp.int32(0))
 
 
 def _has_lost_rank(claim: Claim, x: Array) -> Array | bool:
     """Whether more directions are redundant at `x` than at the start, though no bound holds."""
     merit = claim.merit
     # A multiple root loses rank, and is no plateau.
-    if not isinstance(merit, SumOfSquares) or merit.is_root:
+    if not isinstance(merit, SumOfSquares) or merit.is_root or merit.evaluator.is_opaque:
         return False
 
     def add_count(number: Array, count: Array) -> Array:
@@ -72,15 +75,17 @@ def judge(merit: Objective, x: Array, x0: Array, x64: bool | None) -> Verdict:
     x0 = jnp.clip(x0, lower, upper)
     sizes = jnp.where((x == 0) & (x0 == 0), 1, jnp.abs(x) + jnp.abs(x0))
     merit = merit.calibrated(x, sizes)
-    value, margins = merit(x)
-    claim = Claim(merit, x, x0, lower, upper, sizes, margins, merit(x0)[0], evaluator.eps)
-    if x64 is None:
-        own_noise = callers_noise = sampled_noise(claim, value)
-    else:
+    value, margins, start_value, own_noise = samples(merit, x, x0, is_noisy=x64 is None)
+    claim = Claim(merit, x, x0, lower, upper, sizes, margins, start_value, evaluator.eps)
+    callers_noise = own_noise
+    if x64 is not None:
         # The difference between the two precisions is the rounding error itself.
         narrow = dataclasses.replace(merit, evaluator=evaluator)(passed.restart)[0]
-        own_noise, callers_noise = jnp.zeros_like(value), finite(jnp.abs(narrow - value))
-    at, start_value = descend(claim, own_noise, callers_noise), claim.start_value
+        callers_noise = finite(jnp.abs(narrow.astype(value.dtype) - value))
+    if evaluator.is_opaque:
+        at = without_model(claim, value, own_noise)
+    else:
+        at = descend(claim, own_noise, callers_noise)
 
     def weigh() -> Verdict:
         found, direction = _examine(claim, at)
@@ -89,6 +94,9 @@ def judge(merit: Objective, x: Array, x0: Array, x64: bool | None) -> Verdict:
         is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(value)) + at.level
         is_slight |= fall <= claim.eps * (start_value - value)
         is_open = jnp.any(direction != 0) & can_saturate(evaluator.problem.jaxpr)
+        if merit.is_root:
+            # Roots may fill a region, which a few steps reach. An asymptote takes many.
+            is_open &= (at.model.value > at.level) | (at.steps > _FEW_STEPS)
         is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
         kind = jnp.where(is_lower, jnp.where(is_feasible, LOWER, PERHAPS_LOWER), PASSED)
         if merit.is_root:
@@ -99,7 +107,11 @@ def judge(merit: Objective, x: Array, x0: Array, x64: bool | None) -> Verdict:
         mirrored = jnp.where(direction == 0, x0, jnp.clip(-x0, lower, upper))
         restart = jnp.where(is_plateau, mirrored, found.best)
         culprit = jnp.argmax(jnp.abs(direction))
-        return cast_like(Verdict(jnp.where(is_plateau, PLATEAU, kind), restart, culprit), passed)
+        return cast_like(
+            Verdict(jnp.where(is_plateau, PLATEAU, kind), restart, culprit, found.evaluations),
+            passed,
+        )
 
     is_regular = jnp.all(at.holds) & (value - at.model.value <= at.tolerance)
-    return control.cond(is_regular, lambda: passed, weigh)
+    verdict = control.cond(is_regular, lambda: passed, weigh)
+    return verdict._replace(evaluations=verdict.evaluations + at.evaluations + SAMPLES)

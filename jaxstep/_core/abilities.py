@@ -76,14 +76,22 @@ def calls_back(jaxpr: Any) -> bool:
 def can_saturate(jaxpr: Any) -> bool:
     """Whether it may only tend to a constant. If not, a level region is exact, as a hinge's is."""
 
-    def saturates(equation: Any) -> bool:
+    def saturates(equation: Any, varying: Any) -> bool:
         name = equation.primitive.name
         if name == "div":
-            return not isinstance(equation.invars[1], Literal)
+            return not isinstance(divisor := equation.invars[1], Literal) and varying(divisor)
         is_inverse = name == "integer_pow" and equation.params["y"] < 0
-        return is_inverse or name in _SATURATING or name == "pure_callback"
+        inner = (each for part in jaxprs_in_params(equation.params) for each in equations(part))
+        is_own = is_inverse or name in _SATURATING or name == "pure_callback"
+        return is_own or any(saturates(each, lambda _: True) for each in inner)
 
-    return any(map(saturates, equations(jaxpr)))
+    varying = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if varying.intersection(map(id, equation.invars)):
+            if saturates(equation, lambda atom: id(atom) in varying):
+                return True
+            varying.update(map(id, equation.outvars))
+    return False
 
 
 def _has_jax_own_rule(equation: Any) -> bool:

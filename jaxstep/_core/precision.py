@@ -15,6 +15,7 @@ from jaxstep._core.rewriting import bind
 from jaxstep._core.traced import Traced
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
+_WITH_FLOAT64 = {"cpu", "cuda", "rocm"}
 # These mean the same in either precision. A `while` does not: it may iterate to a tolerance.
 _WIDENED = (PLAIN - {"bitcast_convert_type"}) | frozenset(
     """
@@ -23,11 +24,6 @@ _WIDENED = (PLAIN - {"bitcast_convert_type"}) | frozenset(
     scatter scatter-mul scatter-sub svd top_k tridiagonal_solve zeta
     """.split()  # noqa: SIM905
 )
-
-
-def is_enabled() -> bool:
-    """Whether JAX has 64 bits enabled."""
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def _cast(leaf: Any, dtypes: dict[Any, Any]) -> Any:
@@ -65,8 +61,7 @@ def can_widen(jaxpr: Any) -> bool:
     jaxpr = opened(jaxpr)
     atoms = [*jaxpr.constvars, *jaxpr.invars, *(out for e in jaxpr.eqns for out in e.outvars)]
     return (
-        jax.default_backend() in ("cpu", "gpu")
-        and not jaxpr.effects
+        not jaxpr.effects
         and all(map(is_single, atoms))
         and all(map(can, filter(_reads_floats, jaxpr.eqns)))
     )
@@ -133,7 +128,7 @@ def _with_rule(equation: Any, x64: bool) -> Callable[..., Any]:
 
 
 def widened(function: Traced, x64: bool) -> Callable[..., Any]:
-    """To call within `in_float64`. `x64` is the configuration under which it was traced."""
+    """To call with 64 bits enabled. `x64` is the configuration under which it was traced."""
 
     def call(*arguments: Any) -> Any:
         flat = _evaluate(function.jaxpr, function.constants, x64, *jax.tree.leaves(arguments))
@@ -142,41 +137,58 @@ def widened(function: Traced, x64: bool) -> Callable[..., Any]:
     return call
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls a function with 64 bits enabled. It has no derivative, and its results have 32 bits.
+def in_best_precision(function: Callable[..., Any], can_widen: bool, *arguments: Any) -> Any:
+    """Calls `function(*arguments, x64=...)`, which has no derivative and closes over no tracer.
 
-    JAX batches and lowers a call long after it was traced, and would then drop to 32 bits. So it is
-    one primitive, whose rules enable them again.
+    Where it may work in float64, it is called with 64 bits enabled, and `x64` is the configuration
+    outside. Otherwise `x64` is `None`. Its results must have the same types in both cases.
     """
+    if not can_widen:
+        return function(*arguments, x64=None)
     leaves, structure = jax.tree.flatten(arguments)
-    leaves = list(map(jnp.asarray, leaves))
+    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    def of_leaves(x64: bool | None, *leaves: Any) -> Any:
+        return function(*structure.unflatten(leaves), x64=x64)
+
+    forms = functools.partial(of_leaves, x64), lambda *xs: jax.tree.leaves(of_leaves(None, *xs))
+    return _bind(*forms, *map(jnp.asarray, leaves))
+
+
+def _bind(wide: Callable[..., Any], otherwise: Callable[..., Any], *leaves: Any) -> Any:
     with jax.enable_x64(True):
-        traced = Traced.of(lambda leaves: function(*structure.unflatten(leaves)), leaves)
-        flat = _in_float64.bind(*traced.constants, *leaves, jaxpr=traced.jaxpr)
-    return traced.outputs.unflatten(flat)
+        closed, shapes = jax.make_jaxpr(wide, return_shape=True)(*leaves)
+    flat = _in_float64.bind(*leaves, jaxpr=closed, otherwise=otherwise)
+    return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 
 
-def _run(*operands: Any, jaxpr: Any) -> list[Any]:
-    count = len(jaxpr.constvars)
+def _run(jaxpr: Any, *operands: Any) -> list[Any]:
     with jax.enable_x64(True):
-        return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
+        return jax.core.eval_jaxpr(opened(jaxpr), jaxpr.consts, *operands)
 
 
-def _add_axis(operands: Any, axes: Any, *, jaxpr: Any) -> Any:
-    outputs = in_float64(jax.vmap(functools.partial(_run, jaxpr=jaxpr), tuple(axes)), *operands)
+def _add_axis(operands: Any, axes: Any, *, jaxpr: Any, otherwise: Any) -> Any:
+    wide, otherwise = (
+        jax.vmap(f, tuple(axes)) for f in (functools.partial(_run, jaxpr), otherwise)
+    )
+    outputs = _bind(wide, otherwise, *operands)
     return outputs, [0] * len(outputs)
 
 
-def _lower(context: Any, *operands: Any, jaxpr: Any) -> Any:
+def _lower(context: Any, *operands: Any, jaxpr: Any, otherwise: Any) -> Any:
+    # A symbolic size is an integer whose width has to be the same throughout a program.
+    if context.dim_var_values or not set(context.module_context.platforms) <= _WITH_FLOAT64:
+        return mlir.lower_fun(otherwise)(context, *operands)
     with jax.enable_x64(True):
-        return mlir.lower_fun(functools.partial(_run, jaxpr=jaxpr))(context, *operands)
+        return mlir.lower_fun(functools.partial(_run, jaxpr))(context, *operands)
 
 
+# JAX batches and lowers a call long after it was traced, and would then drop to 32 bits.
 _in_float64 = Primitive("jaxstep_in_float64")
 _in_float64.multiple_results = True
-_in_float64.def_impl(_run)
+_in_float64.def_impl(lambda *operands, jaxpr, otherwise: _run(jaxpr, *operands))
 _in_float64.def_effectful_abstract_eval(
-    lambda *_, jaxpr: ([out.aval for out in jaxpr.outvars], jaxpr.effects)
+    lambda *_, jaxpr, otherwise: (jaxpr.out_avals, jaxpr.effects)
 )
 batching.primitive_batchers[_in_float64] = _add_axis
 mlir.register_lowering(_in_float64, _lower)

@@ -165,7 +165,8 @@ def unflatten(flat: Array, like: Vector) -> Vector:
 def real_parts(tree: Any) -> list[tuple[Array, ...]]:
     """Each leaf as one real array, or two if it is complex, in float32 or wider."""
     leaves = jax.tree.leaves(tree)
-    dtype = jnp.finfo(jnp.result_type(jnp.float32, *leaves)).dtype
+    is_wide = any(jnp.result_type(leaf) in ("float64", "complex128") for leaf in leaves)
+    dtype = jnp.float64 if is_wide else jnp.float32
     parts = ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves)
     return [tuple(part.astype(dtype) for part in leaf) for leaf in parts]
 

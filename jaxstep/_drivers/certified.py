@@ -4,107 +4,32 @@ This is the same for every kind of problem.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxstep._backend.native.parts import compiled
-from jaxstep._certificate import gradient, verdict
-from jaxstep._certificate.merits import Objective, SquaredResiduals, SumOfSquares
-from jaxstep._certificate.screens import Bowl, is_simple_root
-from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PERHAPS_LOWER, PLATEAU, Verdict
+from jaxstep._certificate.merits import Objective, SumOfSquares
+from jaxstep._certificate.screens import Bowl
+from jaxstep._certificate.verdict import LOWER, PERHAPS_LOWER, PLATEAU, Verdict
 from jaxstep._core import control
-from jaxstep._core.precision import in_float64, is_enabled
 from jaxstep._core.result import AnyResult, History, Result
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import DENSE_LIMIT, Vector, cast_like, ravel, safe_norm, select
+from jaxstep._core.vector import cast_like, ravel, select
 from jaxstep._iteration.task import Limits, Options, Task
 from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.problem import Problem
 from jaxstep._problem.residuals import Output
 
-from .native import obstacle_to, solve_compiled
+from .judging import can_judge, held_to_tolerance, judged
+from .native import solve_compiled
 
 # A run that is refuted so often cannot hold on to the better point in its own precision.
 _MOST_RUNS = 4
 _WORK = ("evaluations", "gradient_evaluations")
-
-
-def _in_best_precision(
-    function: Callable[..., Any], evaluator: Evaluator, options: Options
-) -> Callable[..., Any]:
-    """`function` takes `x64`, which is `None` unless the problem can be judged in float64."""
-    x64 = is_enabled() if evaluator.can_widen else None
-    function = functools.partial(function, x64=x64)
-    if obstacle := obstacle_to(evaluator.problem, options):
-        in_turn = jax.default_backend() == "cpu" or evaluator.problem.runs_in_turn
-        function = jax.custom_batching.sequential_vmap(function) if in_turn else function
-    call = compiled("", function, obstacle)
-    return call if x64 is None else functools.partial(in_float64, call)
-
-
-def can_certify(evaluator: Evaluator) -> bool:
-    problem = evaluator.problem
-    is_small = problem.layout.size <= DENSE_LIMIT and evaluator.eps <= np.finfo("float32").eps
-    return is_small and not problem.feasible.is_projected
-
-
-def _judge(
-    merit: Objective, result: Result, bowl: Bowl | None, x0: Array, is_due: Array, options: Options
-) -> Verdict:
-    def judge(
-        merit: Objective, x: Array, x0: Array, is_due: Array, claim: Any, x64: Any
-    ) -> Verdict:
-        if isinstance(merit, SquaredResiduals) and merit.mode == "forward":
-            is_due &= ~is_simple_root(merit, x, x0)
-        elif bowl is not None:
-            is_due &= ~(claim[0] & claim[1].holds(merit, x, *claim[2:]))
-        passed = Verdict.passed(x)
-        return control.cond(is_due, lambda: verdict.judge(merit, x, x0, x64), lambda: passed)
-
-    def flat(leaves: list[Array]) -> Array:
-        return ravel(leaves).astype(x0.dtype)
-
-    claim = bowl and (result.success, bowl, result.value, flat([g.conj() for g in result.grad]))
-    is_due &= result.success | _is_stuck(result)
-    found = _in_best_precision(judge, merit.evaluator, options)(
-        merit, flat(result.x), x0, is_due, claim
-    )
-    # A run that is stuck has failed already, and only the cause is of interest.
-    return found._replace(
-        kind=jnp.where(result.success | (found.kind == PLATEAU), found.kind, PASSED)
-    )
-
-
-def _is_stuck(result: Result) -> Array:
-    return jnp.any(result.status == jnp.int32([Status.STALLED, Status.ILL_CONDITIONED]))
-
-
-def _ruled(result: AnyResult, found: Verdict, is_root: bool) -> AnyResult:
-    """With the status that it has if it does not run again."""
-    if is_root:
-        is_refuted = (found.kind == PLATEAU) | (found.kind == LOWER) | (found.kind == NOT_ZERO)
-        return result.replace(
-            status=jnp.where(is_refuted, Status.NOT_A_SOLUTION.value, result.status)
-        )
-    cases = [(found.kind == PLATEAU, Status.PLATEAU), (found.kind == LOWER, Status.ILL_CONDITIONED)]
-    # A complex leaf has its real parts first, and then its imaginary ones.
-    counts = np.int32([ravel(jnp.zeros(leaf.shape, leaf.dtype)).size for leaf in result.x])
-    leaf = jnp.sum(found.culprit >= np.cumsum(counts, dtype=np.int32), dtype=jnp.int32)
-    place = found.culprit - jnp.asarray(np.cumsum(counts, dtype=np.int32) - counts)[leaf]
-    culprit = jnp.stack([leaf, place % jnp.int32([each.size for each in result.x])[leaf]])
-    return result.replace(
-        status=first_that_holds(cases, result.status),
-        culprit=jnp.where(
-            found.kind == PLATEAU, culprit, -1 if result.culprit is None else result.culprit
-        ),
-    )
 
 
 def _joined(old: History, new: History, first_row: Array, evaluations: Array) -> History:
@@ -155,10 +80,8 @@ def certified(
 
     def attempt(left: Limits, start: Array, is_due: Array) -> tuple[AnyResult, Verdict]:
         result, bowl = run(left, start)
-        merit = merit_for(result)
         # A caller who gives `rtol` asks for no more than that.
-        found = _judge(merit, result, bowl, x0, is_due & (left.rtol == 0), options)
-        return _ruled(result, found, merit.is_root), found
+        return judged(result, merit_for(result), bowl, x0, is_due & (left.rtol == 0), options)
 
     limits = jax.tree.map(jnp.asarray, limits)
     traced = Traced.of(attempt, limits, x0, jnp.array(True))
@@ -215,30 +138,17 @@ def _merit_of(task: Task) -> Objective:
     return SumOfSquares(evaluator, "forward" if "forward" in modes else "reverse")
 
 
-def _held_to_tolerance(task: Task, result: Result) -> Result:
-    evaluator = _evaluator_of(task)
-    if evaluator.problem.feasible.is_projected:
-        return result
-    norm = safe_norm if task.options.norm == 2 else Vector.max_abs
-    meets = functools.partial(gradient.meets_tolerance, norm=norm)
-    is_met = _in_best_precision(meets, evaluator, task.options)(
-        evaluator, result.x, result.grad, result.tolerance
-    )
-    is_refuted = result.success & ~is_met
-    return result.replace(status=jnp.where(is_refuted, Status.PRECISION_LIMIT.value, result.status))
-
-
-def judged(task: Task, x0: list[Array], result: Result) -> Result:
+def with_verdict(task: Task, x0: list[Array], result: Result) -> Result:
     """The result of a minimisation that cannot run again."""
-    if task.limits.stops is not None:
+    evaluator, limits = _evaluator_of(task), task.limits
+    if limits.stops is not None:
         return result
-    if task.limits.gtol is not None:
-        return _held_to_tolerance(task, result)
-    if not can_certify(_evaluator_of(task)):
+    if limits.gtol is not None:
+        return held_to_tolerance(result, evaluator, task.options)
+    if not can_judge(evaluator):
         return result
     start = ravel(x0).astype(task.problem.layout.dtype)
-    found = _judge(_merit_of(task), result, None, start, task.limits.rtol == 0, task.options)
-    return _ruled(result, found, False)
+    return judged(result, _merit_of(task), None, start, limits.rtol == 0, task.options)[0]
 
 
 def minimise(task: Task, x0: list[Array]) -> Result:
@@ -248,8 +158,8 @@ def minimise(task: Task, x0: list[Array]) -> Result:
         result = solve_compiled(dataclasses.replace(task, limits=limits), start)
         return result.replace(aux=result.aux[0]), result.aux[1]
 
-    if limits.gtol is not None or limits.stops is not None or not can_certify(evaluator):
-        return judged(task, x0, run(limits, x0)[0])
+    if limits.gtol is not None or limits.stops is not None or not can_judge(evaluator):
+        return with_verdict(task, x0, run(limits, x0)[0])
     return certified(
         lambda limits, start: run(limits, evaluator.leaves(start)),
         lambda _: _merit_of(task),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import precision
+from jaxstep._core.abilities import calls_back, primitives
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import ravel, unravel
@@ -65,8 +66,18 @@ class Evaluator:
         return max(self.problem.layout.eps, self.problem.eps)
 
     @property
+    def is_opaque(self) -> bool:
+        """Whether it iterates or calls out, so that each further derivative is slow to compile."""
+        jaxpr = self.problem.jaxpr
+        return not self.problem.has_hessian or calls_back(jaxpr) or "while" in primitives(jaxpr)
+
+    @property
     def can_widen(self) -> bool:
-        return self.problem.source != "given" and precision.can_widen(self.problem.jaxpr)
+        return (
+            not self.is_opaque
+            and self.problem.source != "given"
+            and precision.can_widen(self.problem.jaxpr)
+        )
 
     def widened(self, x64: bool) -> Self:
         """In float64, as `precision.widened` has it. It has no preconditioner."""

@@ -20,8 +20,9 @@ from jaxstep._core import control, precision
 from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.vector import full_precision, ravel
-from jaxstep._drivers.certified import can_certify, certified
+from jaxstep._drivers.certified import certified
 from jaxstep._drivers.flat import Driver
+from jaxstep._drivers.judging import can_judge
 from jaxstep._equations.system import norm
 from jaxstep._iteration.task import Limits
 from jaxstep._problem.evaluator import Evaluator
@@ -42,16 +43,11 @@ _FAILED = 0.25
 Minimum = ConstrainedResult  # Its `aux` is the caller's, and the `Units`.
 
 
-def _in_best_precision(driver: Driver, program: Program, x0: Array) -> Minimum:
+def _run(driver: Driver, program: Program, x0: Array, x64: bool | None) -> Minimum:
     """The barrier squares the condition of a problem, which float32 seldom has the digits for."""
-    if not program.can_widen:
+    if x64 is None:
         return driver(program, x0)
-    x64 = precision.is_enabled()
-    return precision.in_float64(
-        lambda program, x0: precision.narrow(driver(program.widened(x64), precision.widen(x0))),
-        program,
-        x0,
-    )
+    return precision.narrow(driver(program.widened(x64), precision.widen(x0)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -59,13 +55,19 @@ def find_minimum(driver: Driver, program: Program, x0: Array) -> Minimum:
     evaluator = Evaluator(program.problem, program.masks)
 
     def run(limits: Limits, start: Array) -> tuple[Minimum, None]:
-        return _in_best_precision(driver, dataclasses.replace(program, limits=limits), start), None
+        inputs = dataclasses.replace(program, limits=limits), start
+        return precision.in_best_precision(
+            functools.partial(_run, driver), program.can_widen, *inputs
+        ), None
 
     def merit_for(result: Minimum) -> AugmentedLagrangian:
         multipliers = ravel((x0[:1], result.multipliers))[1:].astype(x0.dtype)
         return AugmentedLagrangian(evaluator, multipliers, program.is_inequality)
 
-    if not (program.is_exact and program.pattern is None and can_certify(evaluator)):
+    if (
+        not (program.is_exact and program.pattern is None and can_judge(evaluator))
+        or evaluator.is_opaque
+    ):
         return run(program.limits, x0)[0]
     return certified(run, merit_for, x0, program.limits, driver.options)
 

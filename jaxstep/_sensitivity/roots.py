@@ -13,8 +13,9 @@ from jaxstep._certificate.merits import SquaredResiduals
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.root import Root
 from jaxstep._core.vector import contract, full_precision, ravel
-from jaxstep._drivers.certified import can_certify, certified
+from jaxstep._drivers.certified import certified
 from jaxstep._drivers.flat import Driver
+from jaxstep._drivers.judging import can_judge
 from jaxstep._equations.jacobians import Dense, Sparse, kind_for
 from jaxstep._equations.newton import NUDGE
 from jaxstep._equations.rounding import Linearised
@@ -46,7 +47,12 @@ def find_root(driver: Driver, system: System, x0: Array) -> Root:
         return driver(dataclasses.replace(system, limits=limits), start), None
 
     evaluator = Evaluator(dataclasses.replace(system.problem, preconditioner=None), system.masks)
-    if system.mode is None or system.limits.gtol is not None or not can_certify(evaluator):
+    if (
+        system.mode is None
+        or system.limits.gtol is not None
+        or evaluator.is_opaque
+        or not can_judge(evaluator)
+    ):
         return driver(system, x0)
     merit = SquaredResiduals(evaluator, system.mode)
     return certified(run, lambda _: merit, x0, system.limits, driver.options)

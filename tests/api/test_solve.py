@@ -121,15 +121,16 @@ def test_variables_of_very_different_scales_are_learnt(float64):
     np.testing.assert_allclose(result.x, 1 / scales, rtol=1e-4)
 
 
-def _count(jaxpr, primitive):
+def _count(jaxpr, primitive, apart=None):
     inner = (
         getattr(item, "jaxpr", item)
         for equation in jaxpr.eqns
+        if equation.primitive.name != apart
         for value in equation.params.values()
         for item in (value if isinstance(value, tuple) else [value])
     )
     own = sum(equation.primitive.name == primitive for equation in jaxpr.eqns)
-    return own + sum(_count(item, primitive) for item in inner if hasattr(item, "eqns"))
+    return own + sum(_count(item, primitive, apart) for item in inner if hasattr(item, "eqns"))
 
 
 @pytest.mark.sweep
@@ -140,7 +141,10 @@ def test_the_objective_appears_in_the_trial_in_the_check_and_in_any_rules_hessia
 
     rules = getattr(methods, method)()
     copies = 2 + (rules.direction.needs_hessian or rules.stepsize.needs_hessian)
-    assert _count(jax.make_jaxpr(run)(jnp.ones(3)).jaxpr, "atan") == copies
+    jaxpr = jax.make_jaxpr(run)(jnp.ones(3)).jaxpr
+    assert _count(jaxpr, "atan", apart="jaxstep_in_float64") == copies
+    # The certificate has it in its screen, its two precisions, its Hessian and its three searches.
+    assert _count(jaxpr, "atan") == copies + 7
 
 
 @pytest.mark.slow

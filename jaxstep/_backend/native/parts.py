@@ -115,12 +115,41 @@ def in_parts(function: Callable[..., Any], *inputs: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def compiled(name: str, function: Callable[..., Any], obstacle: str | None) -> Callable[..., Any]:
-    """A plain function of arrays, natively where it can be. Its derivatives are left to XLA."""
+def _in_groups(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
+    """Under `vmap`, it takes this many runs at a time."""
+    if width == 1:
+        return jax.custom_batching.sequential_vmap(function)
+    grouped = jax.custom_batching.custom_vmap(function)
+
+    @grouped.def_vmap
+    def _(size: int, batched: Any, inputs: Any) -> Any:
+        def one(number: Any) -> Any:
+            return function(
+                jax.tree.map(lambda a, has: a[number] if has else a, inputs, batched[0])
+            )
+
+        count = min(width, size) if isinstance(size, int) else width
+        numbers = jnp.arange(-(-size // count) * count).reshape(-1, count) % size
+        outputs = jax.lax.map(jax.vmap(one), numbers)
+        outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return grouped
+
+
+def compiled(
+    name: str, function: Callable[..., Any], obstacle: str | None, width: int | None = None
+) -> Callable[..., Any]:
+    """A plain function of arrays, natively where it can be. Its derivatives are left to XLA.
+
+    With a `width`, XLA takes no more runs of a batch at once.
+    """
+
+    def by_xla(inputs: Any) -> Any:
+        return function(*inputs) if obstacle else in_parts(function, *inputs)
+
     machine = _straight(lambda inputs: function(*inputs))
-    work = Work(
-        name, machine, lambda inputs: function(*inputs) if obstacle else in_parts(function, *inputs)
-    )
+    work = Work(name, machine, by_xla if width is None else _in_groups(by_xla, width))
     call = jax.custom_jvp(lambda *inputs: run(work, inputs, obstacle))
 
     @functools.partial(call.defjvp, symbolic_zeros=True)

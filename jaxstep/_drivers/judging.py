@@ -1,0 +1,126 @@
+"""Puts a result before the certificate, and gives it the status that follows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstep._backend.native.parts import compiled
+from jaxstep._certificate import gradient, verdict
+from jaxstep._certificate.merits import Objective, SquaredResiduals
+from jaxstep._certificate.screens import SCREENED, Bowl, is_simple_root
+from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU, Verdict
+from jaxstep._core import control
+from jaxstep._core.abilities import calls_back, equations
+from jaxstep._core.checks import count_bytes
+from jaxstep._core.precision import in_best_precision
+from jaxstep._core.result import AnyResult, Result
+from jaxstep._core.status import Status, first_that_holds
+from jaxstep._core.vector import DENSE_LIMIT, Vector, ravel, safe_norm
+from jaxstep._iteration.task import Options
+from jaxstep._problem.evaluator import Evaluator
+
+from .native import obstacle_to
+
+# An accelerator judges as many runs at once as have this many bytes in `f`, for all its columns.
+_MOST_BYTES = 2**29
+
+
+def can_judge(evaluator: Evaluator) -> bool:
+    problem = evaluator.problem
+    is_small = problem.layout.size <= DENSE_LIMIT and evaluator.eps <= np.finfo("float32").eps
+    return is_small and not problem.feasible.is_projected
+
+
+def _call(
+    function: Callable[..., Any], evaluator: Evaluator, options: Options, *inputs: Any
+) -> Any:
+    """Calls `function(*inputs, x64=...)`, as `in_best_precision` does."""
+    problem, width = evaluator.problem, 1
+    if jax.default_backend() != "cpu" and not problem.runs_in_turn:
+        atoms = (
+            atom for each in equations(problem.jaxpr) for atom in (*each.invars, *each.outvars)
+        )
+        size = count_bytes([atom.aval for atom in atoms]) * min(problem.layout.size, DENSE_LIMIT)
+        width = max(1, _MOST_BYTES // size)
+    obstacle = obstacle_to(problem, options)
+
+    def run(*inputs: Any, x64: bool | None) -> Any:
+        return compiled("", functools.partial(function, x64=x64), obstacle, width)(*inputs)
+
+    return in_best_precision(run, evaluator.can_widen, *inputs)
+
+
+def _screen_and_judge(
+    merit: Objective, x: Array, x0: Array, is_due: Array, bowl: Any, x64: bool | None
+) -> Verdict:
+    """`bowl` is `None`, or a `Bowl` with the value and the gradient at `x`."""
+    is_clear = jnp.array(False)
+    if isinstance(merit, SquaredResiduals) and merit.mode == "forward":
+        is_clear = is_simple_root(merit, x, x0)
+    elif bowl is not None:
+        is_clear = bowl[0].holds(merit, x, *bowl[1:])
+    found = control.cond(
+        is_due & ~is_clear, lambda: verdict.judge(merit, x, x0, x64), lambda: Verdict.passed(x)
+    )
+    return found._replace(evaluations=found.evaluations + SCREENED)
+
+
+def _place_of(index: Array, leaves: list[Array]) -> Array:
+    """The leaf that holds this number of `ravel(leaves)`, and the flat place in it."""
+    sizes = np.int32([leaf.size for leaf in leaves])
+    counts = sizes * np.int32([1 + jnp.iscomplexobj(leaf) for leaf in leaves])
+    ends = np.cumsum(counts, dtype=np.int32)
+    leaf = jnp.sum(index >= ends, dtype=jnp.int32)
+    return jnp.stack([leaf, (index - jnp.asarray(ends - counts)[leaf]) % jnp.asarray(sizes)[leaf]])
+
+
+def judged(
+    result: AnyResult,
+    merit: Objective,
+    bowl: Bowl | None,
+    x0: Array,
+    is_due: Array,
+    options: Options,
+) -> tuple[AnyResult, Verdict]:
+    """The result as it stands if it does not run again, and the verdict."""
+
+    def flat(leaves: list[Array]) -> Array:
+        return ravel(leaves).astype(x0.dtype)
+
+    claim = None
+    if bowl is not None:
+        bowl = bowl._replace(allowed=jnp.where(result.success, bowl.allowed, 0))
+        claim = bowl, result.value.astype(x0.dtype), flat([leaf.conj() for leaf in result.grad])
+    # A run that is stuck has failed already, but may be so because it is on a plateau.
+    is_stuck = jnp.any(result.status == jnp.int32([Status.STALLED, Status.ILL_CONDITIONED]))
+    inputs = merit, flat(result.x), x0, is_due & (result.success | is_stuck), claim
+    found = _call(_screen_and_judge, merit.evaluator, options, *inputs)
+    kind = jnp.where(result.success | (found.kind == PLATEAU), found.kind, PASSED)
+    if calls_back(merit.evaluator.problem.jaxpr):
+        # The caller can see each of these, unlike a compiled product with the Hessian.
+        result = result.replace(evaluations=result.evaluations + found.evaluations)
+
+    if merit.is_root:
+        cases = [(kind == each, Status.NOT_A_SOLUTION) for each in (PLATEAU, LOWER, NOT_ZERO)]
+    else:
+        cases = [(kind == PLATEAU, Status.PLATEAU), (kind == LOWER, Status.ILL_CONDITIONED)]
+        otherwise = -1 if result.culprit is None else result.culprit
+        culprit = jnp.where(kind == PLATEAU, _place_of(found.culprit, result.x), otherwise)
+        result = result.replace(culprit=culprit)
+    return result.replace(status=first_that_holds(cases, result.status)), found._replace(kind=kind)
+
+
+def held_to_tolerance(result: Result, evaluator: Evaluator, options: Options) -> Result:
+    """The result of a run with a `gtol`, which fails if only a lucky rounding met that."""
+    if evaluator.problem.feasible.is_projected:
+        return result
+    norm = safe_norm if options.norm == 2 else Vector.max_abs
+    meets = functools.partial(gradient.meets_tolerance, norm=norm)
+    is_met = _call(meets, evaluator, options, evaluator, result.x, result.grad, result.tolerance)
+    is_refuted = result.success & ~is_met
+    return result.replace(status=jnp.where(is_refuted, Status.PRECISION_LIMIT.value, result.status))
