@@ -34,6 +34,7 @@ nav:
   - Methods:
       - The default method: default.md
       - When a run ends: termination.md
+      - The certificate: certificate.md
       - Choosing a method: methods.md
       - Newton and preconditioners: newton.md
       - Writing a rule: rules.md

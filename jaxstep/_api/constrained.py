@@ -111,6 +111,7 @@ def minimise_constrained(call: FlatCall, pattern: Any = None) -> ConstrainedResu
 
 def _solve(task: Task, x0: list[Array], pattern: Any, masks: Any) -> ConstrainedResult:
     x = ravel(x0).astype(task.problem.layout.dtype)
-    system = System(task.problem, masks, task.limits, pattern, "reverse", False)
+    eps = max(task.problem.layout.eps, task.problem.eps)
+    system = System(task.problem, masks, task.limits, pattern, "reverse", False, eps)
     result = find_minimum(Driver(interior, task.options), Program.of(system, x), x)
     return result.replace(aux=result.aux[0])

@@ -61,6 +61,7 @@ class Equations:
             pattern if mode == "forward" else None,
             mode,
             is_fixed_point,
+            max(problem.layout.eps, problem.eps),
         )
         count = jax.eval_shape(system, x)[0].size
         if method in _WITHOUT_DERIVATIVES:

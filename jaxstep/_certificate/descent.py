@@ -50,7 +50,8 @@ def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array, Ar
         tries, shift, *_ = carry
         x = claim.moved(model.x, model.step(shift))[0]
         following = jnp.maximum(_SHIFT_UP * shift, least)
-        return tries + 1, following, x, claim.merit(x)[0] < model.value
+        value, margins = claim.merit(x)
+        return tries + 1, following, x, (value < model.value) & claim.is_feasible(margins)
 
     first = jnp.int32(0), jnp.zeros_like(least), model.x, jnp.array(False)
     return control.while_loop(
@@ -81,13 +82,13 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
     return control.while_loop(lambda at: at.is_going & (at.steps < _MOST_STEPS), advance, start)
 
 
-def without_model(claim: Claim, value: Array, noise: Array) -> Descent:
+def without_model(claim: Claim) -> Descent:
     """For a merit whose Hessian is too costly to compile again. Each variable is then in doubt."""
     blank, none = Model.blank(claim.x), jnp.int32(0)
     model = blank._replace(
-        value=value, directions=jnp.diag((claim.lower < claim.upper).astype(value.dtype))
+        value=claim.value, directions=jnp.diag((claim.lower < claim.upper).astype(claim.x.dtype))
     )
-    level = resolution(claim, model, noise)
+    level = resolution(claim, model, claim.digits)
     # An iteration within `f`, such as an adaptive solver's, makes it jump by more than rounding.
-    excused = level + SMALL_SHARE * jnp.abs(value) + claim.eps * jnp.abs(claim.start_value)
+    excused = level + SMALL_SHARE * jnp.abs(claim.value) + claim.eps * jnp.abs(claim.start_value)
     return Descent(claim.x, model, excused, blank.slopes > 0, level, none, none, none > 0)

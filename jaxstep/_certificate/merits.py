@@ -87,7 +87,10 @@ class SquaredResiduals(SumOfSquares):
         return dataclasses.replace(self, weights=jnp.where(terms > 0, _reciprocal(terms), 1))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        return jnp.sum((self.residuals(x) * self.weights) ** 2) / 2, x[:0]
+        assert self.weights is not None
+        return jnp.sum((self.residuals(x).astype(self.weights.dtype) * self.weights) ** 2) / 2, x[
+            :0
+        ]
 
     def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
         residuals, columns = (each * self.weights for each in self.linearise(x, sizes))
@@ -123,6 +126,7 @@ class AugmentedLagrangian(Objective):
     def __call__(self, x: Array) -> tuple[Array, Array]:
         (value, constraints), roots = self._numbers(x), self.penalties
         assert roots is not None
+        value, constraints = value.astype(roots.dtype), constraints.astype(roots.dtype)
         scaled, y = constraints * roots, self.multipliers * _reciprocal(roots)
         misses = jnp.where(self.is_inequality & (scaled > y), y, scaled)
         merit = value + jnp.sum(misses * (misses / 2 - y))

@@ -30,6 +30,7 @@ class Claim(NamedTuple):
     Attributes:
         sizes: For each variable `|x| + |x0|`, or 1 if that is 0. Every move is in these units.
         margins: Those of the constraints at `x`.
+        digits: The most by which the merit changes over a few last digits of `x`.
         eps: The caller's precision, which is that of `x` and of the data.
     """
 
@@ -39,8 +40,10 @@ class Claim(NamedTuple):
     lower: Array
     upper: Array
     sizes: Array
+    value: Array
     margins: Array
     start_value: Array
+    digits: Array
     eps: float
 
     def is_feasible(self, margins: Array) -> Array:
@@ -129,28 +132,28 @@ def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) 
     )
 
 
-def samples(
-    merit: Objective, x: Array, x0: Array, is_noisy: bool
-) -> tuple[Array, Array, Array, Array]:
-    """The merit and the margins at `x`, the merit at `x0`, and its noise.
-
-    If it `is_noisy`, that is the most by which it changes over the last digits of `x`.
-    """
+def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     evaluator = merit.evaluator
-    moves = (scattered(Vector((x,)), k).blocks[0] for k in range(SAMPLES * is_noisy))
-    nearby = (x + SAMPLES * evaluator.eps * x * move for move in moves)
-    points = jnp.stack([x, x0, *nearby])
-    values, margins = jax.lax.map(lambda point: merit(evaluator.nearest(point)), points)
-    noise = jnp.max(finite(jnp.abs(values[2:] - values[0])), initial=0)
-    return values[0], margins[0], values[1], noise
+    lower, upper = evaluator.box(x)
+    x0 = jnp.clip(x0, lower, upper)
+    sizes = jnp.where((x == 0) & (x0 == 0), 1, jnp.abs(x) + jnp.abs(x0))
+    merit = merit.calibrated(x, sizes)
+    moves = (SAMPLES * eps * x * scattered(Vector((x,)), k).blocks[0] for k in range(SAMPLES))
+    points = jnp.stack([x, x0, *(jnp.clip(x + move, lower, upper) for move in moves)])
+    values, margins = jax.lax.map(merit, points)
+    digits = jnp.max(finite(jnp.abs(values[2:] - values[0])))
+    return Claim(merit, x, x0, lower, upper, sizes, values[0], margins[0], values[1], digits, eps)
 
 
-def _rounding(model: Model, sizes: Array, eps: float, noise: Array) -> Array:
+def _rounding(claim: Claim, model: Model, eps: float, noise: Array) -> Array:
     """Of the value, of the last digits of `x`, and of the residuals of a fit that they move.
 
-    A run or a wrong Hessian can inflate their cost, so it counts in full only for an exact fit.
+    A run can inflate their cost, so it counts in full only for an exact fit.
     """
-    size, cost = jnp.abs(model.value), model.cost(eps * model.x / sizes)
+    size, cost = (
+        jnp.abs(model.value),
+        jnp.fmin(model.cost(eps * model.x / claim.sizes), claim.digits),
+    )
     digits = MARGIN * cost + jnp.sqrt(size) * jnp.sqrt(cost)
     most = jnp.where(size <= MARGIN * (cost + noise), jnp.inf, SMALL_SHARE * size)
     return MARGIN * (eps * size + noise) + jnp.minimum(digits, most)
@@ -159,7 +162,7 @@ def _rounding(model: Model, sizes: Array, eps: float, noise: Array) -> Array:
 def resolution(claim: Claim, model: Model, noise: Array) -> Array:
     """The least change in the merit that can be seen."""
     eps = claim.merit.evaluator.eps
-    return _rounding(model, claim.sizes, eps, noise) + jnp.finfo(noise.dtype).tiny / eps
+    return _rounding(claim, model, eps, noise) + jnp.finfo(noise.dtype).tiny / eps
 
 
 def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
@@ -167,7 +170,7 @@ def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     # A minimum at the origin has no last digit to stop at.
     negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
     negligible = jnp.fmin(negligible, claim.eps * jnp.abs(claim.start_value))
-    return _rounding(model, claim.sizes, claim.eps, noise) + negligible
+    return _rounding(claim, model, claim.eps, noise) + negligible
 
 
 def holds_along(claim: Claim, model: Model, height: Array) -> Array:

@@ -45,9 +45,9 @@ class Findings(NamedTuple):
     evaluations: Array
 
     @classmethod
-    def none(cls, model: Model) -> "Findings":
+    def none(cls, model: Model, is_feasible: Array) -> "Findings":
         zeros, count = jnp.zeros_like(model.x), jnp.int32(0)
-        return cls(model.x, model.value, zeros[0] > 0, zeros > 0, zeros, zeros, zeros[0], count)
+        return cls(model.x, model.value, is_feasible, zeros > 0, zeros, zeros, zeros[0], count)
 
 
 class _Line(NamedTuple):
@@ -57,6 +57,8 @@ class _Line(NamedTuple):
         flat: If its curvature is lost in rounding, the most that this can be, and otherwise 0.
         slope: The size of its slope in that case.
         is_conjugate: Whether it is one of the model's, and `is_axis` whether a variable's own.
+        goes_far: Whether it is the axis of a variable that may have started on a plateau. Only one
+            that is redundant has no effect even far away.
         is_way_off: Whether it is to move only the variables that are idle.
     """
 
@@ -65,6 +67,7 @@ class _Line(NamedTuple):
     slope: Array
     is_conjugate: Array
     is_axis: Array
+    goes_far: Array
     is_way_off: Array
 
 
@@ -95,9 +98,14 @@ class _Side(NamedTuple):
 
     def is_open(self, other: "_Side") -> Array:
         """Whether it stays level far beyond where the other side does not."""
-        is_level = self.is_settled & ~self.is_blocked
         is_lopsided = self.level_to >= jnp.maximum(1, _LOPSIDED * other.changes_at)
-        return is_level & (is_lopsided | (self.changes_at == _FAR))
+        # A side that rises at once is the edge of a region of minima, as a hinge's is.
+        return self.is_settled & ~self.is_blocked & is_lopsided & (other.level_to > 0)
+
+
+def _changes_only_afar(side: _Side, other: _Side) -> Array:
+    nearest = jnp.minimum(side.changes_at, other.changes_at)
+    return (nearest >= _LOPSIDED) & (nearest < jnp.inf) & ~(side.is_blocked & other.is_blocked)
 
 
 def _lines(claim: Claim, at: Descent) -> _Line:
@@ -108,16 +116,20 @@ def _lines(claim: Claim, at: Descent) -> _Line:
     axes = jnp.diag(jnp.any(doubtful != 0, axis=0).astype(x.dtype))
     # A plateau may be far wider than the region where the merit changes, which probes would leap.
     ways_off = jnp.stack([claim.x0 - x, -x]) / claim.sizes
-    ways_on = jnp.concatenate([model.step()[None, :], -ways_off])
+    ways_on = jnp.stack([model.step(), -ways_off[0]])
     ways_on = finite(ways_on / jnp.max(jnp.abs(ways_on), axis=1, keepdims=True))
+    ways_on = jnp.concatenate([ways_on, (1 - SMALL_SHARE) * -ways_off[1:]])
     directions = jnp.concatenate([doubtful, axes, ways_on, ways_off])
     flats, slopes = (
         jnp.pad(jnp.where(model.is_flat, each, 0), (0, len(directions) - count))
         for each in (model.flat_curvatures, jnp.abs(model.slopes))
     )
     rows = jnp.arange(len(directions), dtype=jnp.int32)
+    is_axis = rows // count == 1
+    # A start of 0 gives a variable no size to be far beside.
+    goes_far = is_axis & jnp.any((directions != 0) & (claim.x0 != 0), axis=1)
     is_way_off = rows >= len(directions) - len(ways_off)
-    return _Line(directions, flats, slopes, rows < count, rows // count == 1, is_way_off)
+    return _Line(directions, flats, slopes, rows < count, is_axis, goes_far, is_way_off)
 
 
 def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_Side, Findings]:
@@ -126,8 +138,6 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
     cost, moves = model.cost(direction), jnp.abs(direction) > SMALL_SHARE
     # Rounded data tilt a direction along which columns cancel.
     tilt = MARGIN * claim.eps * jnp.sqrt(jnp.abs(model.value)) * jnp.sqrt(cost) * (line.flat > 0)
-    # A run may start on a plateau. Only a variable that is redundant has no effect even far away.
-    may_go_far = line.is_axis & jnp.any(moves & (claim.x0 != 0))
 
     def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (side, old), length = carry, carry[0].length
@@ -139,11 +149,11 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
             claim.is_feasible(margins),
         )
         # A function of ratios is level along a ray, as far back as its origin.
-        has_turned = jnp.all(~moves | (x / model.x < SMALL_SHARE)) & (jnp.sum(moves) > 1)
+        has_turned = jnp.all(~moves | (x / model.x < SMALL_SHARE**2)) & (jnp.sum(moves) > 1)
         is_outside = jnp.isnan(value) | ~is_feasible | (has_turned & ~line.is_way_off)
         is_level = (jnp.abs(change) <= level) | is_outside
         changes_at = jnp.minimum(side.changes_at, jnp.where(is_level, jnp.inf, length))
-        goes_far = may_go_far & (length == _LONGEST) & (changes_at == jnp.inf) & (change == 0)
+        goes_far = line.goes_far & (length == _LONGEST) & (changes_at == jnp.inf) & (change == 0)
         following = _Side(
             length=jnp.where(goes_far, _FAR, _GROWTH * length),
             change=change,
@@ -169,6 +179,7 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
 
 
 def probe(claim: Claim, at: Descent) -> Findings:
+    has_fallen = claim.value - at.model.value > at.tolerance
     lines, x = _lines(claim, at), at.model.x
     is_inside = (claim.lower < x) & (x < claim.upper)
 
@@ -179,6 +190,7 @@ def probe(claim: Claim, at: Descent) -> Findings:
         direction = jnp.where(is_second, -direction, direction)
         side, found = _follow(claim, at, line._replace(direction=direction), found)
         is_plateau = is_second & (side.is_open(other) | other.is_open(side))
+        is_plateau |= is_second & line.goes_far & _changes_only_afar(side, other)
         is_valley = is_second & line.is_conjugate & side.has_risen & other.has_risen
         is_valley &= line.slope >= found.tilt
         is_idle = line.is_axis & (direction != 0) & (side.changes_at > 1) & is_inside
@@ -189,5 +201,5 @@ def probe(claim: Claim, at: Descent) -> Findings:
             tilt=jnp.where(is_valley, line.slope, found.tilt),
         )
 
-    first = _Side.before(at.level, jnp.array(True)), Findings.none(at.model)
+    first = _Side.before(at.level, jnp.array(True)), Findings.none(at.model, has_fallen)
     return control.fori_loop(0, 2 * len(lines.direction), along, first)[1]

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxstep._core import control, precision
 from jaxstep._core.abilities import can_saturate
+from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite, gram
 
 from .descent import Descent, descend, without_model
 from .merits import Objective, SumOfSquares
-from .model import MARGIN, SAMPLES, SMALL_SHARE, Claim, model_of, samples
+from .model import MARGIN, SAMPLES, SMALL_SHARE, Claim, Model, claim_of, model_of
 from .probes import Findings, probe
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
@@ -21,8 +22,6 @@ PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO = range(5)
 
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
 _TILTED = 1e-6
-# Newton's method doubles the digits of a simple root with each step.
-_FEW_STEPS = 3
 
 
 class Verdict(NamedTuple):
@@ -54,6 +53,13 @@ def _has_lost_rank(claim: Claim, x: Array) -> Array | bool:
     return jnp.all(is_inside) & (control.fori_loop(0, 2, add_count, jnp.int32(0)) > 0)
 
 
+def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
+    """Whether residuals that have not fallen seem small only beside the unknowns, which grew."""
+    left = jnp.maximum(least, model.cost(claim.merit.evaluator.eps * claim.x / claim.sizes))
+    has_moved = jnp.max(jnp.abs(claim.x - claim.x0) / claim.sizes) > SMALL_SHARE
+    return has_moved & (left > SMALL_SHARE**2 * claim.start_value)
+
+
 def _examine(claim: Claim, at: Descent) -> tuple[Findings, Array]:
     """The probes' findings, and a direction along which the merit only tends to its least value."""
     found, drift = probe(claim, at), (at.model.x - claim.x) / claim.sizes
@@ -65,53 +71,43 @@ def _examine(claim: Claim, at: Descent) -> tuple[Findings, Array]:
     )
 
 
+def _weigh(claim: Claim, at: Descent) -> Verdict:
+    (found, direction), evaluator = _examine(claim, at), claim.merit.evaluator
+    fall = claim.value - found.best_value
+    is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value)) + at.level
+    # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
+    is_slight |= fall <= claim.eps * (claim.start_value - claim.value)
+    is_open = jnp.any(direction != 0) & can_saturate(evaluator.problem.jaxpr)
+    is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
+    is_proved = found.is_feasible | (claim.margins.size == 0)
+    cases = [
+        (is_plateau, PLATEAU),
+        (claim.merit.is_root and _has_run_off(claim, at.model, found.best_value), NOT_ZERO),
+        (is_lower, jnp.where(is_proved, LOWER, PERHAPS_LOWER)),
+    ]
+    # What leads to a plateau is most often a guess of the wrong sign.
+    mirrored = jnp.where(direction == 0, claim.x0, jnp.clip(-claim.x0, claim.lower, claim.upper))
+    restart, culprit = jnp.where(is_plateau, mirrored, found.best), jnp.argmax(jnp.abs(direction))
+    return Verdict(first_that_holds(cases, PASSED), restart, culprit, found.evaluations)
+
+
 def judge(merit: Objective, x: Array, x0: Array, x64: bool | None) -> Verdict:
     """Unless `x64` is `None`, in float64. It is then as `precision.widened` has it."""
     passed, evaluator = Verdict.passed(x), merit.evaluator
-    if x64 is not None:
-        merit = dataclasses.replace(precision.widen(merit), evaluator=evaluator.widened(x64))
-        x, x0 = precision.widen((x, x0))
-    lower, upper = merit.evaluator.box(x)
-    x0 = jnp.clip(x0, lower, upper)
-    sizes = jnp.where((x == 0) & (x0 == 0), 1, jnp.abs(x) + jnp.abs(x0))
-    merit = merit.calibrated(x, sizes)
-    value, margins, start_value, own_noise = samples(merit, x, x0, is_noisy=x64 is None)
-    claim = Claim(merit, x, x0, lower, upper, sizes, margins, start_value, evaluator.eps)
-    callers_noise = own_noise
-    if x64 is not None:
-        # The difference between the two precisions is the rounding error itself.
-        narrow = dataclasses.replace(merit, evaluator=evaluator)(passed.restart)[0]
-        callers_noise = finite(jnp.abs(narrow.astype(value.dtype) - value))
-    if evaluator.is_opaque:
-        at = without_model(claim, value, own_noise)
-    else:
-        at = descend(claim, own_noise, callers_noise)
-
-    def weigh() -> Verdict:
-        found, direction = _examine(claim, at)
-        fall, is_feasible = value - found.best_value, found.is_feasible | (margins.size == 0)
-        # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
-        is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(value)) + at.level
-        is_slight |= fall <= claim.eps * (start_value - value)
-        is_open = jnp.any(direction != 0) & can_saturate(evaluator.problem.jaxpr)
-        if merit.is_root:
-            # Roots may fill a region, which a few steps reach. An asymptote takes many.
-            is_open &= (at.model.value > at.level) | (at.steps > _FEW_STEPS)
-        is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
-        kind = jnp.where(is_lower, jnp.where(is_feasible, LOWER, PERHAPS_LOWER), PASSED)
-        if merit.is_root:
-            left = jnp.maximum(found.best_value, at.model.cost(merit.evaluator.eps * x / sizes))
-            has_moved = jnp.max(jnp.abs(x - x0) / sizes) > SMALL_SHARE
-            kind = jnp.where(has_moved & (left > SMALL_SHARE**2 * start_value), NOT_ZERO, kind)
-        # What leads to a plateau is most often a guess of the wrong sign.
-        mirrored = jnp.where(direction == 0, x0, jnp.clip(-x0, lower, upper))
-        restart = jnp.where(is_plateau, mirrored, found.best)
-        culprit = jnp.argmax(jnp.abs(direction))
-        return cast_like(
-            Verdict(jnp.where(is_plateau, PLATEAU, kind), restart, culprit, found.evaluations),
-            passed,
+    if x64 is None:
+        claim = claim_of(merit, x, x0, evaluator.eps)
+        at = (
+            without_model(claim)
+            if evaluator.is_opaque
+            else descend(claim, claim.digits, claim.digits)
         )
-
-    is_regular = jnp.all(at.holds) & (value - at.model.value <= at.tolerance)
-    verdict = control.cond(is_regular, lambda: passed, weigh)
+    else:
+        wide = dataclasses.replace(precision.widen(merit), evaluator=evaluator.widened(x64))
+        claim = claim_of(wide, *precision.widen((x, x0)), evaluator.eps)
+        # The difference between the two precisions is the rounding error itself.
+        narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(x)[0]
+        noise = finite(jnp.abs(narrow.astype(claim.value.dtype) - claim.value))
+        at = descend(claim, jnp.zeros_like(noise), noise)
+    is_regular = jnp.all(at.holds) & (claim.value - at.model.value <= at.tolerance)
+    verdict = control.cond(is_regular, lambda: passed, lambda: cast_like(_weigh(claim, at), passed))
     return verdict._replace(evaluations=verdict.evaluations + at.evaluations + SAMPLES)

@@ -26,6 +26,8 @@ from .search import Expanded
 
 # The first barrier, the first distance from a bound, and the funnel's least first width.
 _FIRST_BARRIER, _PUSH, _FIRST_FUNNEL = 0.1, 0.1, 3
+# From a warm start, a larger barrier could push the run back over the hump that it has left.
+_WARM_BARRIER = 1e-3
 # The factor on a step that fails, and the shortest share that is tried.
 _CUT, _SHORTEST = 0.5, 1e-4
 # Feasibility is restored once the violation has fallen to this share.
@@ -219,7 +221,8 @@ def _recentred(program: Program, at: State, violation: Array, restores: Array) -
     constraints = finite(known.numbers[1:] * (units.factors / at.units.factors)[1:])
     share = jnp.where(is_measured, 1, jnp.clip(violation, program.eps**0.5, 1))
     x = _interior(program, point.x, share * units.x * barrier.sizes_at(point, units))
-    mu = jnp.where(restores, _RESTORING_BARRIER * violation**2, _FIRST_BARRIER)
+    first = jnp.where(program.is_warm, _WARM_BARRIER, _FIRST_BARRIER)
+    mu = jnp.where(restores, _RESTORING_BARRIER * violation**2, first)
     return at._replace(
         units=units,
         first_units=select(at.tally.evaluations == 1, units, at.first_units),

@@ -63,19 +63,25 @@ class Program(System):
     Attributes:
         lower: For each variable. Both bounds of a frozen one are 0.
         upper: Likewise.
+        is_warm: Whether the start is known to be better than where a cold one would lead.
         is_exact: Whether the Hessian is JAX's, and not by differences.
-        data_eps: The precision of the caller's data, to which redundant constraints agree.
     """
 
     lower: Array
     upper: Array
+    is_warm: Array
     is_exact: bool = dataclasses.field(metadata={"static": True})
-    data_eps: float = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, system: System, x: Array) -> "Program":
         lower, upper = system.box(x)
-        program = cls(**vars(system), lower=lower, upper=upper, is_exact=True, data_eps=system.eps)
+        program = cls(
+            **vars(system),
+            lower=lower,
+            upper=upper,
+            is_warm=jnp.array(False),
+            is_exact=True,
+        )
         if system.pattern is None and (size := x.size + program.is_inequality.size) > MOST_DENSE:
             raise ValueError(
                 f"{size:,} variables and constraints need sparse derivatives, but none are found "
@@ -191,10 +197,8 @@ class Program(System):
 
     def report(self, state: Any) -> ConstrainedResult:
         tally, best = state.tally, state.best
-        if self.data_eps > self.eps:
-            x = jax.lax.reduce_precision(best.x, (info := np.finfo("float32")).nexp, info.nmant)
-            value, output = self.outputs(x)
-            best = best._replace(x=x, value=value, output=output)
+        x, (value, output) = self.as_returned(best.x, (best.value, best.output))
+        best = best._replace(x=x, value=value, output=output)
         constraints = ravel((best.value, best.output.residuals))[1:].astype(best.x.dtype)
         on_bound = ((best.x <= self.lower) | (best.x >= self.upper)) & (self.free(best.x) != 0)
         return ConstrainedResult(

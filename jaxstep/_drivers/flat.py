@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxstep._backend.native import call
 from jaxstep._backend.native.machine import Machine
-from jaxstep._core import control
+from jaxstep._core import control, precision
 from jaxstep._core.abilities import calls_back
 from jaxstep._core.result import History, unless_missing
 from jaxstep._core.vector import ravel
@@ -96,3 +96,13 @@ class Driver:
         )
         obstacle = "SciPy factorises its sparse Jacobian" if system.pattern else None
         return call.run(work, (system, x0), obstacle_to(system.problem, self.options) or obstacle)
+
+    def in_best_precision(self, system: Any, x0: Array) -> Any:
+        """The same, but a float32 system runs in float64 where it can."""
+
+        def run(system: Any, x0: Array, x64: bool | None) -> Any:
+            if x64 is None:
+                return self(system, x0)
+            return precision.narrow(self(system.widened(x64), precision.widen(x0)))
+
+        return precision.in_best_precision(run, system.can_widen, system, x0)

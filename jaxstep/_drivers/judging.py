@@ -24,6 +24,7 @@ from jaxstep._core.vector import DENSE_LIMIT, Vector, ravel, safe_norm
 from jaxstep._iteration.task import Options
 from jaxstep._problem.evaluator import Evaluator
 
+from .batch import obstacle_in
 from .native import obstacle_to
 
 # An accelerator judges as many runs at once as have this many bytes in `f`, for all its columns.
@@ -47,7 +48,8 @@ def _call(
         )
         size = count_bytes([atom.aval for atom in atoms]) * min(problem.layout.size, DENSE_LIMIT)
         width = max(1, _MOST_BYTES // size)
-    obstacle = obstacle_to(problem, options)
+    # With no obstacle given, what lies round a function that stays with XLA can still be native.
+    obstacle = obstacle_in(options) if can_judge(evaluator) else obstacle_to(problem, options)
 
     def run(*inputs: Any, x64: bool | None) -> Any:
         return compiled("", functools.partial(function, x64=x64), obstacle, width)(*inputs)

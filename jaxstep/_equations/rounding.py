@@ -64,7 +64,7 @@ class Linearised(NamedTuple):
 
     def excess(self, system: System, noise: Array) -> Array:
         """The part of each residual that rounding does not explain. An overflow explains none."""
-        level = ROUNDINGS * system.eps * self.terms + _MARGIN * noise
+        level = ROUNDINGS * system.data_eps * self.terms + _MARGIN * noise
         return jnp.maximum(jnp.abs(self.residuals) - finite(level), 0)
 
     def is_root(self, system: System, noise: Array, steady: Array, first: Array) -> Array:

@@ -27,12 +27,14 @@ class System(Evaluator):
         pattern: The Jacobian's, if it is sparse.
         mode: That in which JAX takes the Jacobian, or `None` for differences.
         is_fixed_point: Whether the residuals are `g(x) - x`, and so no more exact than `x`.
+        data_eps: The caller's precision, to which redundant equations agree. `eps` may be finer.
     """
 
     limits: Limits
     pattern: Pattern | None
     mode: str | None = dataclasses.field(metadata={"static": True})
     is_fixed_point: bool = dataclasses.field(metadata={"static": True})
+    data_eps: float = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Array) -> tuple[Array, Output]:
         output = self.outputs(x)[1]
@@ -49,6 +51,13 @@ class System(Evaluator):
     def blank(self, x: Array) -> tuple[Array, Output]:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(self, x))
 
+    def as_returned(self, x: Array, output: Any) -> tuple[Array, Any]:
+        """`x` in the caller's precision, and the `outputs` there. `output` has those at `x`."""
+        if self.data_eps == self.eps:
+            return x, output
+        x = jax.lax.reduce_precision(x, (single := jnp.finfo("float32")).nexp, single.nmant)
+        return x, self.outputs(x)
+
     def row(self, state: Any) -> History:
         tally = state.tally
         residuals = ravel(tally.output.residuals).astype(tally.x.dtype)
@@ -56,12 +65,14 @@ class System(Evaluator):
         return History(value, largest(residuals), tally.step, tally.evaluations, tally.x)
 
     def report(self, state: Any) -> Result:
-        tally, x = state.tally, self.leaves(state.tally.x)
+        tally = state.tally
+        flat, (value, output) = self.as_returned(tally.x, (self.row(state).value, tally.output))
+        x = self.leaves(flat)
         return Root(
             x=x,
-            value=self.row(state).value,
+            value=value,
             grad=None,
-            aux=tally.output.aux,
+            aux=output.aux,
             status=tally.status,
             iterations=tally.iterations,
             evaluations=tally.evaluations,
@@ -69,7 +80,7 @@ class System(Evaluator):
             history=None,
             tolerance=self.limits.gtol,
             active_bounds=self.problem.feasible.count_active(self.problem.layout.pack(x)),
-            residuals=tally.output.residuals,
+            residuals=output.residuals,
         )
 
 

@@ -16,7 +16,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxstep._certificate.merits import AugmentedLagrangian
 from jaxstep._constrained import barrier
 from jaxstep._constrained.program import Program, Units
-from jaxstep._core import control, precision
+from jaxstep._core import control
 from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.vector import full_precision, ravel
@@ -43,22 +43,14 @@ _FAILED = 0.25
 Minimum = ConstrainedResult  # Its `aux` is the caller's, and the `Units`.
 
 
-def _run(driver: Driver, program: Program, x0: Array, x64: bool | None) -> Minimum:
-    """The barrier squares the condition of a problem, which float32 seldom has the digits for."""
-    if x64 is None:
-        return driver(program, x0)
-    return precision.narrow(driver(program.widened(x64), precision.widen(x0)))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def find_minimum(driver: Driver, program: Program, x0: Array) -> Minimum:
     evaluator = Evaluator(program.problem, program.masks)
 
     def run(limits: Limits, start: Array) -> tuple[Minimum, None]:
-        inputs = dataclasses.replace(program, limits=limits), start
-        return precision.in_best_precision(
-            functools.partial(_run, driver), program.can_widen, *inputs
-        ), None
+        again = dataclasses.replace(program, limits=limits, is_warm=jnp.any(start != x0))
+        # The barrier squares the condition of a problem, which float32 seldom has the digits for.
+        return driver.in_best_precision(again, start), None
 
     def merit_for(result: Minimum) -> AugmentedLagrangian:
         multipliers = ravel((x0[:1], result.multipliers))[1:].astype(x0.dtype)

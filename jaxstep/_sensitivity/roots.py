@@ -46,6 +46,9 @@ def find_root(driver: Driver, system: System, x0: Array) -> Root:
     def run(limits: Limits, start: Array) -> tuple[Root, None]:
         return driver(dataclasses.replace(system, limits=limits), start), None
 
+    if system.pattern is not None and system.limits.gtol is None:
+        # Over a large grid, float32's rounding can hide that the Jacobian is singular.
+        return driver.in_best_precision(system, x0)
     evaluator = Evaluator(dataclasses.replace(system.problem, preconditioner=None), system.masks)
     if (
         system.mode is None

@@ -175,13 +175,16 @@ def test_a_cluster_that_has_fallen_apart_is_no_success(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("side", [10, 40])
+@pytest.mark.parametrize("side", [10, 40, 64])
 def test_a_heated_plate_that_loses_no_heat_has_no_steady_state(side):
     def balance(u):
         v = jnp.pad(u, 1, mode="edge")
-        return v[2:, 1:-1] + v[:-2, 1:-1] + v[1:-1, 2:] + v[1:-1, :-2] - 4 * u + 1
+        return v[2:, 1:-1] + v[:-2, 1:-1] + v[1:-1, 2:] + v[1:-1, :-2] - 4 * u
 
-    assert root(balance, jnp.zeros((side, side))).status == Status.NOT_A_SOLUTION
+    def heated(u):
+        return 0.7 * (side - 1) ** 2 * balance(u) + 1
+
+    assert root(heated, jnp.zeros((side, side))).status == Status.NOT_A_SOLUTION
 
 
 @pytest.mark.sweep
