@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxstep._backend.native import host
+from jaxstep._native import host
 
 # Seeded, and without deadlines, since an example may have to compile.
 settings.register_profile(

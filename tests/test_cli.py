@@ -3,7 +3,7 @@ import pytest
 
 import jaxstep
 from jaxstep.__main__ import main
-from jaxstep._backend.native import host
+from jaxstep._native import host
 
 
 def run(arguments):

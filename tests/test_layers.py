@@ -10,7 +10,7 @@ import jaxstep
 PACKAGE = Path(jaxstep.__file__).parent
 LAYERS = [
     "_core",
-    "_backend.native",
+    "_native",
     "_linalg",
     "_problem",
     "_certificate",
@@ -26,7 +26,9 @@ LAYERS = [
     "_equations",
     "_constrained",
     "_sensitivity",
-    "_backend",
+    "_profile",
+    "_tracing",
+    "_kinds",
     "_api",
     "compat",
     "problems",
@@ -37,8 +39,7 @@ LAYERS = [
 
 
 def layer_of(names):
-    found = (".".join(names[:length]) for length in (2, 1))
-    return next((name for name in found if name in LAYERS), "__init__")
+    return names[0] if names and names[0] in LAYERS else "__init__"
 
 
 def layer_of_file(path):
@@ -65,7 +66,7 @@ def imported_layers(path):
 
 def test_every_part_of_the_package_has_a_place():
     parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
-    assert {part.removesuffix(".py") for part in parts} == {name.split(".")[0] for name in LAYERS}
+    assert {part.removesuffix(".py") for part in parts} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)

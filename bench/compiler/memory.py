@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxstep
-from jaxstep._backend.programs import MOST_STRUCTURES
+from jaxstep._tracing.programs import MOST_STRUCTURES
 
 _SETTLING, _MEASURED = MOST_STRUCTURES + 16, 64
 _TIMES = np.linspace(0, 1, 20, dtype="float32")

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._backend.native import call, host
-from jaxstep._backend.native.machine import Machine, Program
-from jaxstep._backend.native.obstacle import Obstacle
+from jaxstep._native import call, host
+from jaxstep._native.machine import Machine, Program
+from jaxstep._native.obstacle import Obstacle
 
 _NARROWER = [host.Target("x86-64", "", 16, "b"), host.Target("x86-64-v3", "", 32, "d")]
 

@@ -11,7 +11,7 @@ from bench.report import print_table
 from bench.speed import fresh, workloads
 from bench.speed.timing import OURS, Called, Entry, Ratios, Settings, Timed, compare, time_in_turns
 from bench.speed.workloads import Workload
-from jaxstep._backend.native.host import compile_function
+from jaxstep._native.host import compile_function
 
 GTOL = 1e-6
 MAX_ITERATIONS = 1000

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstep._api.solve import run, settings_for
-from jaxstep._backend.call import Batch
-from jaxstep._backend.data import values_of
-from jaxstep._backend.start import Start
 from jaxstep._core.layout import partition
 from jaxstep._core.result import Result
 from jaxstep._drivers.devices import choose_mesh
 from jaxstep._method import Method
+from jaxstep._tracing.call import Batch
+from jaxstep._tracing.data import values_of
+from jaxstep._tracing.start import Start
 
 
 def _is_nested_numbers(node: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxstep._backend.native.call import CHOICE
+from jaxstep._native.call import CHOICE
 
 
 class CompilerChoice(NamedTuple):

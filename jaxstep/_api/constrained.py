@@ -10,21 +10,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.trace import value_and_aux
 from jaxstep._constrained import interior
 from jaxstep._constrained.program import Program
 from jaxstep._core.constrained import ConstrainedResult, PerConstraint
 from jaxstep._core.control import is_traced
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import ravel, total
-from jaxstep._drivers.flat import Driver
+from jaxstep._drivers.systems import Driver
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task
 from jaxstep._problem.gradients import NO_GRADIENT
 from jaxstep._problem.residuals import Output
 from jaxstep._sensitivity.constrained import find_minimum
 from jaxstep._sensitivity.derivatives import moved_among, with_constants
+from jaxstep._tracing.flat_call import FlatCall
+from jaxstep._tracing.trace import value_and_aux
 
 
 def _checked(name: str, output: Any) -> Any:
@@ -62,7 +62,7 @@ def check_constrained(
         )
 
 
-class Together(NamedTuple):
+class ObjectiveAndConstraints(NamedTuple):
     """One function for `f` and the constraints, which are the residuals of its `Output`."""
 
     f: Callable[..., Any]
@@ -94,7 +94,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def minimise_constrained(call: FlatCall, pattern: Any = None) -> ConstrainedResult:
-    """The body of the compiled program. `call.f` is from `Together`."""
+    """The body of the compiled program. `call.f` is from `ObjectiveAndConstraints`."""
     f = call.f
     if callable(call.gradient):
         pattern = None

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.flat import FlatCall, Leaves
 from jaxstep._core.abilities import is_plain
 from jaxstep._core.fit import Fit
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import Vector, ravel
 from jaxstep._problem.residuals import measure
+from jaxstep._tracing.flat_call import FlatCall, Leaves
 
 # The largest first residual is brought between these powers of the largest number. That leaves room
 # for its square, for a curvature, and below it for the fall to an exact fit.

@@ -11,8 +11,6 @@ from jax import Array
 from jaxstep._api.fit_units import in_range
 from jaxstep._api.l1 import Penalised
 from jaxstep._api.solve import minimise
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.native.parts import compiled
 from jaxstep._core.fit import Fit
 from jaxstep._core.result import Result, unless_missing
 from jaxstep._core.vector import is_dense, ravel
@@ -20,10 +18,12 @@ from jaxstep._drivers.batch import obstacle_in
 from jaxstep._iteration.task import Task
 from jaxstep._linalg.sparse import Pattern
 from jaxstep._method import suited_to
+from jaxstep._native.parts import compiled
 from jaxstep._problem.least_squares import missing_entry, with_jacobian
 from jaxstep._problem.residuals import Output, measure
 from jaxstep._sensitivity import fit_errors as errors
 from jaxstep._sensitivity.derivatives import solve_differentiable
+from jaxstep._tracing.flat_call import FlatCall
 from jaxstep.methods import auto
 
 

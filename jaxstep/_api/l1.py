@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._api.constraints import Bounds
-from jaxstep._backend.data import values_of
-from jaxstep._backend.flat import FlatCall, Leaves
-from jaxstep._backend.start import Start
-from jaxstep._backend.trace import value_and_aux
+from jaxstep._api.bounds import Bounds
 from jaxstep._core.control import is_traced
 from jaxstep._core.layout import is_numeric
 from jaxstep._core.prefix import check_broadcast, match_prefix
 from jaxstep._core.result import Result, with_leaves_renumbered
 from jaxstep._core.vector import total
+from jaxstep._tracing.data import values_of
+from jaxstep._tracing.flat_call import FlatCall, Leaves
+from jaxstep._tracing.start import Start
+from jaxstep._tracing.trace import value_and_aux
 
 
 def weights_for(l1: Any, x0: Any, start: Start) -> list[Any] | None:

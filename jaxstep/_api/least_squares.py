@@ -13,13 +13,13 @@ from jaxstep._api.fitting import Choices
 from jaxstep._api.options import check_settings
 from jaxstep._api.starts import with_starts
 from jaxstep._api.uncertainty import with_held_rows
-from jaxstep._backend.sparsity import check_sparsity, inspect_residuals
-from jaxstep._backend.start import Start
 from jaxstep._core.checks import check_choice, check_range
 from jaxstep._core.fit import Fit
 from jaxstep._method import Method
 from jaxstep._problem import losses
 from jaxstep._sensitivity.fit_errors import MOST_ENTRIES
+from jaxstep._tracing.sparsity import check_sparsity, inspect_residuals
+from jaxstep._tracing.start import Start
 from jaxstep.methods._marquardt import levenberg_marquardt
 
 _MARQUARDT = "levenberg_marquardt"

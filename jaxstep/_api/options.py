@@ -10,21 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._api.constraints import (
+from jaxstep._api.bounds import (
     Bounds,
     bound_leaves,
     check_bounds,
     constrained_method,
 )
 from jaxstep._api.l1 import weights_for
-from jaxstep._backend.call import Call, Functions
-from jaxstep._backend.data import checked, values_of
-from jaxstep._backend.native.host import thread_limit
-from jaxstep._backend.start import Start, split_start
 from jaxstep._core.checks import check_choice, check_count, check_range
 from jaxstep._core.layout import as_start
 from jaxstep._iteration.task import Limits, Options
 from jaxstep._method import Method, preconditioned, refuse_jacobian
+from jaxstep._native.host import thread_limit
+from jaxstep._tracing.call import Call, Functions
+from jaxstep._tracing.data import checked, values_of
+from jaxstep._tracing.start import Start, split_start
 
 _MOST = 2**31 - 1
 _COMPILERS = ("auto", "native", "xla")

@@ -12,8 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxstep._api.options import check_settings
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.trace import value_and_aux
 from jaxstep._core.checks import check_count, check_range
 from jaxstep._core.control import is_traced
 from jaxstep._core.fit import Fit
@@ -25,8 +23,10 @@ from jaxstep._core.status import Status
 from jaxstep._core.vector import DENSE_LIMIT, ravel
 from jaxstep._iteration.task import Task
 from jaxstep._problem.residuals import measure
+from jaxstep._profile.rays import Rays, intervals, outline
 from jaxstep._sensitivity.linear import refusing_derivatives
-from jaxstep._sensitivity.rays import Rays, intervals, outline
+from jaxstep._tracing.flat_call import FlatCall
+from jaxstep._tracing.trace import value_and_aux
 
 _without_derivatives = refusing_derivatives(
     "A profile or a contour has no derivative. Use `jax.lax.stop_gradient` first."

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend import data as door
 from jaxstep._core.abilities import modes_of
 from jaxstep._core.checks import check_memory
 from jaxstep._core.layout import as_start, is_variable, partition
 from jaxstep._core.vector import contract, finite, full_precision, ravel, unravel
 from jaxstep._problem.residuals import columns_of
+from jaxstep._tracing import data as door
 
 
 class Propagated(NamedTuple):

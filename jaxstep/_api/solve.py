@@ -6,16 +6,20 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxstep._api.constrained import Together, check_constrained, minimise_constrained
+from jaxstep._api.constrained import (
+    ObjectiveAndConstraints,
+    check_constrained,
+    minimise_constrained,
+)
 from jaxstep._api.l1 import Penalised
 from jaxstep._api.options import Settings, check_settings
 from jaxstep._api.starts import with_starts
-from jaxstep._backend.call import Batch, Call
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.sparsity import inspect_program
 from jaxstep._core.result import Result
 from jaxstep._method import Method
 from jaxstep._sensitivity.derivatives import solve_differentiable
+from jaxstep._tracing.call import Batch, Call
+from jaxstep._tracing.flat_call import FlatCall
+from jaxstep._tracing.sparsity import inspect_program
 
 
 def minimise(call: FlatCall) -> Result:
@@ -27,7 +31,7 @@ def settings_for(
 ) -> Settings:
     if (equalities is not None or inequalities is not None) and callable(f):
         check_constrained(method, equalities, inequalities, options)
-        f = Together(f, options.get("has_aux", False), equalities, inequalities)
+        f = ObjectiveAndConstraints(f, options.get("has_aux", False), equalities, inequalities)
         options["has_aux"] = True
     return check_settings(f, method, **options)
 
@@ -37,7 +41,7 @@ def run(
 ) -> Result:
     body: Any = minimise
     options: dict[str, Any] = {"batch": batch}
-    if isinstance(call.functions.f, Together):
+    if isinstance(call.functions.f, ObjectiveAndConstraints):
         is_split = [weight is not None for weight in call.weights or ()]
         body, options["inspect"] = (
             minimise_constrained,

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.start import without_frozen
 from jaxstep._core.checks import check_count, check_memory
 from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.layout import Layout
 from jaxstep._core.result import Result, Starts, pick_run
 from jaxstep._core.root import Root
 from jaxstep._core.vector import ravel, unravel
+from jaxstep._tracing.flat_call import FlatCall
+from jaxstep._tracing.start import without_frozen
 
 # The starts take these in turn: the decades either side of the guess, and the chance of each sign's
 # changing. Most stay within the factor of ten by which a guess is often wrong.

@@ -9,20 +9,20 @@ from jax import Array
 
 from jaxstep._api.options import check_settings
 from jaxstep._api.state import State
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.native.parts import compiled
 from jaxstep._core import control
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status, is_success
 from jaxstep._core.vector import select
 from jaxstep._drivers.certified import with_verdict
 from jaxstep._drivers.native import obstacle_to
-from jaxstep._iteration.accounts import SEARCH
 from jaxstep._iteration.loop import advance, begin, resume
 from jaxstep._iteration.run import Run, gradient_norm, origin_of, report
+from jaxstep._iteration.scalars import SEARCH
 from jaxstep._iteration.stopping import limit_status, settle
 from jaxstep._iteration.task import Task
 from jaxstep._method import Method
+from jaxstep._native.parts import compiled
+from jaxstep._tracing.flat_call import FlatCall
 
 
 def _init(task: Task, x0: list[Array]) -> tuple[list[Array], Run]:

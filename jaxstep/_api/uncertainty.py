@@ -9,9 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxstep._api.options import check_settings
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.native.parts import compiled
-from jaxstep._backend.start import Start
 from jaxstep._core.abilities import uncached
 from jaxstep._core.checks import check_memory
 from jaxstep._core.control import is_traced
@@ -21,7 +18,10 @@ from jaxstep._core.result import Result
 from jaxstep._core.vector import flatten, unflatten
 from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.task import Task
+from jaxstep._native.parts import compiled
 from jaxstep._sensitivity.information import from_hessian
+from jaxstep._tracing.flat_call import FlatCall
+from jaxstep._tracing.start import Start
 
 # The Hessian twice, its eigenvectors and their workspace, and the covariance.
 _MATRICES = 6

@@ -1,7 +1,7 @@
 """Newton's step for the barrier problem, and the barrier's weight `mu`.
 
-Each inequality has a slack, and each bound a distance. Together they are the `gaps`, and the step
-aims at `gaps * duals = mu`. To restore feasibility, `f` gives way to `|c - slacks|^2 / 2`, whose
+Each inequality has a slack, and for each bound that is the distance from it. The step aims at
+`slacks * duals = mu`. To restore feasibility, `f` gives way to `|c - slacks|^2 / 2`, whose
 conditions are the same but for `y` on the constraints' diagonal.
 """
 
@@ -43,37 +43,37 @@ _NEAR_ZERO = 0.01
 _PRESSED, _SINGULAR = 1e-3, 0.01
 # A first slack is at least this, in the `Units`.
 _LEAST_SLACK = 0.01
-# A dual stays within this factor of `mu / gap`.
+# A dual stays within this factor of `mu / slack`.
 _MOST_IMBALANCE = 1e10
 
 
 class Iterate(NamedTuple):
-    """`gaps` and `duals` are for the constraints, the lower bounds and the upper, in the `Units`.
+    """`slacks` and `duals` are for the constraints, the lower bounds and the upper, in the `Units`.
 
-    A gap is kept apart from `x`, which may round to its bound. An equality's is 1 and is not used.
+    A slack is kept apart from `x`, which may round to its bound. An equality's is 1, and unused.
     """
 
     x: Array
-    gaps: Array
+    slacks: Array
     duals: Array
     held: Array
 
     def signed(self, program: Program) -> Array:
-        """Which gaps there are."""
+        """Which slacks there are."""
         ends = (jnp.isfinite(bound) & ~self.held for bound in program.bounds)
         return jnp.concatenate([program.is_inequality, *ends])
 
     def split(self, array: Array) -> list[Array]:
-        count = self.gaps.size - 2 * self.x.size
+        count = self.slacks.size - 2 * self.x.size
         return jnp.split(array, [count, count + self.x.size])
 
     def residuals(self, program: Program, at: Expansion) -> Array:
-        return at.numbers[1:] - jnp.where(program.is_inequality, self.split(self.gaps)[0], 0)
+        return at.numbers[1:] - jnp.where(program.is_inequality, self.split(self.slacks)[0], 0)
 
 
 class Move(NamedTuple):
     x: Array
-    gaps: Array
+    slacks: Array
     duals: Array
 
 
@@ -81,23 +81,23 @@ class Step(NamedTuple):
     """Newton's step, and what its solve has shown.
 
     Attributes:
-        share: The most of the move that keeps the gaps positive, and `dual_share` the duals.
+        step_length: The longest that keeps the slacks positive, and `dual_step_length` the duals.
         shift: That which made the model convex, and `least_shift` the first that was tried.
         decrease: That which the model's curvature promises.
         error: All that is still to be had, with the violation's cost and the duality gap.
-        length: That of the step with no barrier, as a share of the variables.
-        is_active: For each gap, whether it is stiffer than the Lagrangian, or is an equality's.
+        relative_size: That of the step with no barrier, as a share of the variables.
+        is_active: For each slack, whether it is stiffer than the Lagrangian, or is an equality's.
     """
 
     move: Move
     mu: Array
-    share: Array
-    dual_share: Array
+    step_length: Array
+    dual_step_length: Array
     shift: Array
     least_shift: Array
     decrease: Array
     error: Array
-    length: Array
+    relative_size: Array
     is_active: Array
 
 
@@ -125,26 +125,26 @@ def metric_at(
 
 
 def equilibrate(
-    program: Program, matrix: Any, curvatures: Array, held: Array, compliances: Array
+    program: Program, matrix: Any, curvatures: Array, held: Array, dual_diagonal: Array
 ) -> tuple[Array, Array]:
-    """Scales for the variables and the multipliers, and each constraint's own compliance."""
+    """Scales for the variables and the multipliers, and each constraint's `J D^-1 J'`."""
     columns = jnp.where(held, 0, curvatures**-0.5)
     own = matrix.row_sizes(program, columns)[held.size :] ** 2
-    both = own + compliances
+    both = own + dual_diagonal
     return jnp.concatenate([columns, jnp.where(both > 0, both, 1) ** -0.5]), own
 
 
-def _most_share(values: Array, moves: Array, signed: Array, fraction: Any) -> Array:
+def _to_boundary(values: Array, moves: Array, signed: Array, fraction: Any) -> Array:
     return fraction / jnp.maximum(jnp.max(jnp.where(signed, -moves / values, 0)), fraction)
 
 
 class _Model(NamedTuple):
-    """The diagonals of Newton's equations: the bounds' `stiffness`, and the rows' `compliances`."""
+    """The diagonals of Newton's equations: `z / s` for the bounds, and `s / y` for the rows."""
 
     sizes: Array
     metric: Array
-    stiffness: Array
-    compliances: Array
+    primal_diagonal: Array
+    dual_diagonal: Array
     scales: Array
 
 
@@ -153,7 +153,7 @@ def _convexified(
 ) -> tuple[Array, Array, Array]:
     """The first shift, the one that makes the model convex and its step short, and solutions."""
     count, flat = point.x.size, FLAT_ROUNDINGS * program.eps
-    sizes, metric, stiffness, compliances, scales = model
+    sizes, metric, primal_diagonal, dual_diagonal, scales = model
     uniform = _UNIFORM * jnp.max(metric * sizes**2) / sizes**2
     least = jnp.maximum(_SHIFT_DOWN * last.least_shift, flat)
     second = jnp.where(
@@ -170,8 +170,10 @@ def _convexified(
         tries, shift, *_ = carry
         shift = jnp.maximum(jnp.where(tries == 1, second, 0), _SHIFT_UP * shift)
         shift = jnp.where(tries == 0, least, shift)
-        primal = (stiffness + shift * (metric + jnp.sqrt(shift) * uniform)) * scales[:count] ** 2
-        dual = compliances * scales[count:] ** 2 + jnp.clip(shift, least_dual, most_dual)
+        primal = (primal_diagonal + shift * (metric + jnp.sqrt(shift) * uniform)) * scales[
+            :count
+        ] ** 2
+        dual = dual_diagonal * scales[count:] ** 2 + jnp.clip(shift, least_dual, most_dual)
         diagonal = jnp.concatenate([jnp.where(point.held, 1, primal), -dual])
         found, is_convex = program.solve(at.matrix, scales, diagonal, targets)
         # No damping shortens the part of the step that meets the equalities.
@@ -187,27 +189,29 @@ def _convexified(
 
 
 def _completed(point: Iterate, signed: Array, solution: Array, mu: Array) -> Move:
-    """From `[dx; -dy]`. Each product `gap * dual = mu` gives the move of its other factor."""
+    """From `[dx; -dy]`. Each product `slack * dual = mu` gives the move of its other factor."""
     dx, minus_dy = jnp.split(solution, [point.x.size])
     solved, is_row = jnp.concatenate([-minus_dy, dx, -dx]), jnp.arange(signed.size) < minus_dy.size
-    known, other = select(is_row, (point.duals, point.gaps), (point.gaps, point.duals))
+    known, other = select(is_row, (point.duals, point.slacks), (point.slacks, point.duals))
     derived = jnp.where(signed, (mu - other * solved) / known - other, 0)
-    of_gaps = jnp.where(is_row, derived, jnp.where(signed, solved, 0))
-    return Move(dx, of_gaps, jnp.where(is_row, solved, derived))
+    of_slacks = jnp.where(is_row, derived, jnp.where(signed, solved, 0))
+    return Move(dx, of_slacks, jnp.where(is_row, solved, derived))
 
 
 def newton(
     program: Program, point: Iterate, at: Expansion, units: Units, restores: Array, last: Step
 ) -> Step:
     count, eps, signed = point.x.size, program.eps, point.signed(program)
-    gaps, duals, is_inequality = point.gaps, point.duals, program.is_inequality
-    y, (_, below, above) = point.split(duals)[0], point.split(jnp.where(signed, 1 / gaps, 0))
-    _, *stiffnesses = point.split(jnp.where(signed, duals / gaps, 0))
-    stiffness, soft = stiffnesses[0] + stiffnesses[1], restores.astype(gaps.dtype)
-    compliances = jnp.where(is_inequality, point.split(gaps)[0] / y, 0) + soft
+    slacks, duals, is_inequality = point.slacks, point.duals, program.is_inequality
+    y, (_, below, above) = point.split(duals)[0], point.split(jnp.where(signed, 1 / slacks, 0))
+    _, *of_bounds = point.split(jnp.where(signed, duals / slacks, 0))
+    primal_diagonal, soft = of_bounds[0] + of_bounds[1], restores.astype(slacks.dtype)
+    dual_diagonal = jnp.where(is_inequality, point.split(slacks)[0] / y, 0) + soft
     metric = metric_at(program, point, at, units, restores)
-    scales, own = equilibrate(program, at.matrix, metric + stiffness, point.held, compliances)
-    model = _Model(sizes_at(point, units), metric, stiffness, compliances, scales)
+    scales, own = equilibrate(
+        program, at.matrix, metric + primal_diagonal, point.held, dual_diagonal
+    )
+    model = _Model(sizes_at(point, units), metric, primal_diagonal, dual_diagonal, scales)
 
     # An equality that pins a variable on a bound of 0 would raise both duals without end.
     rows = at.matrix.row_sizes(program, jnp.ones_like(point.x))[count:]
@@ -229,7 +233,11 @@ def newton(
         return jnp.sum(jnp.where(signed, array, 0))
 
     bare = _completed(point, signed, solution, jnp.zeros_like(last.mu))
-    dy, gap, number = point.split(bare.duals)[0], total(gaps * duals), total(jnp.ones_like(gaps))
+    dy, gap, number = (
+        point.split(bare.duals)[0],
+        total(slacks * duals),
+        total(jnp.ones_like(slacks)),
+    )
     decrease = jnp.abs(jnp.sum(bare.x * at.matrix.times(program, bare.x)[:count]))
     decrease += shift * jnp.sum(metric * bare.x**2)
     misses = point.residuals(program, at) + soft * y
@@ -237,7 +245,8 @@ def newton(
 
     # Mehrotra's rule: the more of the duality gap a bare step would close, the less barrier.
     ends = [
-        v + _most_share(v, dv, signed, 1) * dv for v, dv in ((gaps, bare.gaps), (duals, bare.duals))
+        v + _to_boundary(v, dv, signed, 1) * dv
+        for v, dv in ((slacks, bare.slacks), (duals, bare.duals))
     ]
     wanted = gap * jnp.clip(total(ends[0] * ends[1]) / gap, eps**0.25, 1) ** _CENTRING
     wanted = jnp.fmax(wanted, _LEAST_BARRIER * gain) / number
@@ -247,20 +256,20 @@ def newton(
     return Step(
         move=move,
         mu=mu,
-        share=_most_share(gaps, move.gaps, signed, fraction),
-        dual_share=_most_share(duals, move.duals, signed, fraction),
+        step_length=_to_boundary(slacks, move.slacks, signed, fraction),
+        dual_step_length=_to_boundary(duals, move.duals, signed, fraction),
         shift=shift,
         least_shift=least_shift,
         decrease=decrease,
-        error=gain + gap + total(duals / gaps * bare.gaps**2),
-        length=largest(bare.x / (jnp.abs(point.x) / units.x + _NEAR_ZERO)),
-        is_active=jnp.concatenate([compliances - soft <= own, *(s > metric for s in stiffnesses)]),
+        error=gain + gap + total(duals / slacks * bare.slacks**2),
+        relative_size=largest(bare.x / (jnp.abs(point.x) / units.x + _NEAR_ZERO)),
+        is_active=jnp.concatenate([dual_diagonal - soft <= own, *(s > metric for s in of_bounds)]),
     )
 
 
 def with_distances(program: Program, point: Iterate, units: Units) -> Iterate:
     """`x` and its distances made to agree. Whichever is smaller has the more digits."""
-    (slacks, below, above), (lower, upper) = point.split(point.gaps), program.bounds
+    (of_rows, below, above), (lower, upper) = point.split(point.slacks), program.bounds
     _, has_lower, has_upper = point.split(point.signed(program))
     size = jnp.abs(point.x) / units.x
     by_lower = has_lower & (below < size) & (~has_upper | (below <= above))
@@ -269,19 +278,21 @@ def with_distances(program: Program, point: Iterate, units: Units) -> Iterate:
     x = jnp.clip(jnp.where(by_upper, upper - units.x * above, x), lower, upper)
     below = jnp.where(by_lower | (x == lower), below, (x - lower) / units.x)
     above = jnp.where(by_upper | (x == upper), above, (upper - x) / units.x)
-    gaps = jnp.where(point.signed(program), jnp.concatenate([slacks, below, above]), 1)
-    return point._replace(x=x, gaps=gaps)
+    slacks = jnp.where(point.signed(program), jnp.concatenate([of_rows, below, above]), 1)
+    return point._replace(x=x, slacks=slacks)
 
 
-def advance(program: Program, point: Iterate, units: Units, step: Step, share: Array) -> Iterate:
+def advance(
+    program: Program, point: Iterate, units: Units, step: Step, step_length: Array
+) -> Iterate:
     signed, move = point.signed(program), step.move
     moved = point._replace(
-        x=point.x + share * units.x * move.x, gaps=point.gaps + share * move.gaps
+        x=point.x + step_length * units.x * move.x, slacks=point.slacks + step_length * move.slacks
     )
     moved = with_distances(program, moved, units)
     duals, centre = (
-        point.duals + jnp.where(signed, step.dual_share, share) * move.duals,
-        step.mu / moved.gaps,
+        point.duals + jnp.where(signed, step.dual_step_length, step_length) * move.duals,
+        step.mu / moved.slacks,
     )
     balanced = jnp.clip(duals, centre / _MOST_IMBALANCE, centre * _MOST_IMBALANCE)
     return moved._replace(duals=jnp.where(signed, balanced, duals))
@@ -289,9 +300,9 @@ def advance(program: Program, point: Iterate, units: Units, step: Step, share: A
 
 def adjusted(program: Program, point: Iterate, at: Expansion) -> Iterate:
     """With what the point's own expansion shows of its slacks, and of its bounds' duals."""
-    slacks, below, above = point.split(point.gaps)
+    of_rows, below, above = point.split(point.slacks)
     # A slack that rises to its constraint lowers both the violation and the barrier.
-    slacks = jnp.where(program.is_inequality, jnp.fmax(slacks, at.numbers[1:]), 1)
+    of_rows = jnp.where(program.is_inequality, jnp.fmax(of_rows, at.numbers[1:]), 1)
     # Where the slope is infinite at a bound, as a square root's is, a dual would lag for ever.
     curvatures = at.matrix.row_sizes(program, jnp.ones_like(below))[: below.size]
     ends = (below, at.slope), (above, -at.slope)
@@ -299,25 +310,27 @@ def adjusted(program: Program, point: Iterate, at: Expansion) -> Iterate:
         jnp.where((gap < _PRESSED) & (curvatures * gap > _SINGULAR * slope), slope, 0)
         for gap, slope in ends
     ]
-    least = jnp.where(point.signed(program), jnp.concatenate([0 * slacks, *pressing]), -jnp.inf)
+    least = jnp.where(point.signed(program), jnp.concatenate([0 * of_rows, *pressing]), -jnp.inf)
     return point._replace(
-        gaps=jnp.concatenate([slacks, below, above]), duals=jnp.fmax(point.duals, least)
+        slacks=jnp.concatenate([of_rows, below, above]), duals=jnp.fmax(point.duals, least)
     )
 
 
 def centred(
     program: Program, x: Array, units: Units, constraints: Array, mu: Array, restores: Array
 ) -> Iterate:
-    """A point at which the constraints are about these, with `gaps * duals = mu`."""
+    """A point at which the constraints are about these, with `slacks * duals = mu`."""
     # In restoration, the slack that is best for this barrier has a closed form.
     root = jnp.sqrt(constraints**2 + 4 * mu)
     best = jnp.where(constraints > 0, (root + constraints) / 2, 2 * mu / (root - constraints))
-    slacks = jnp.where(restores, best, jnp.maximum(jnp.abs(constraints), _LEAST_SLACK))
+    of_rows = jnp.where(restores, best, jnp.maximum(jnp.abs(constraints), _LEAST_SLACK))
     ends = x - program.lower, program.upper - x
-    gaps = jnp.concatenate([slacks, *(jnp.maximum(end / units.x, program.eps**2) for end in ends)])
-    point = Iterate(x, gaps, gaps, program.lower == program.upper)
+    slacks = jnp.concatenate(
+        [of_rows, *(jnp.maximum(end / units.x, program.eps**2) for end in ends)]
+    )
+    point = Iterate(x, slacks, slacks, program.lower == program.upper)
     signed = point.signed(program)
     others = jnp.pad(jnp.where(restores, -constraints, 0), (0, 2 * x.size))
     return point._replace(
-        gaps=jnp.where(signed, gaps, 1), duals=jnp.where(signed, mu / gaps, others)
+        slacks=jnp.where(signed, slacks, 1), duals=jnp.where(signed, mu / slacks, others)
     )

@@ -14,7 +14,7 @@ from jaxstep._core import control
 from jaxstep._core.rounding import out_of_range
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, cast_like, finite, scattered, select
-from jaxstep._drivers.flat import ENDED, GOING
+from jaxstep._drivers.systems import ENDED, GOING
 from jaxstep._equations.system import largest
 
 from . import barrier, optimality, search
@@ -45,8 +45,8 @@ _PATIENCE, _MOST_PATIENCE = 20, 200
 _MOST_POLISHING = 4
 # A last step is no longer than this share of the variables, unless so many have gained nothing.
 _LAST_STEP, _MOST_IDLE = 1e-5, 2
-# After so many steps that creep without halving the error, the curvature is lost in rounding.
-_MOST_CREEPING = 16
+# After so many steps along a valley that do not halve the error, its curvature is lost in rounding.
+_MOST_VALLEY_STEPS = 16
 # Variables or a value this many times their first size have run off.
 _FAR = 1e15
 # Terms this many times their unit leave the funnel too narrow for a step along a curved constraint.
@@ -56,7 +56,7 @@ _OUTGROWN = 10
 MEASURED, FIRST, FORCED, SEARCHED = range(4)
 
 
-class Tally(NamedTuple):
+class Outcome(NamedTuple):
     phase: Array
     status: Array
     iterations: Array  # -1 until the start is evaluated.
@@ -68,21 +68,21 @@ class State(NamedTuple):
     """A run between two trials.
 
     Attributes:
-        trial: The next point to expand. If its `kind` is `SEARCHED`, it is `share` of the `step`.
+        trial: The next point to expand. If its `kind` is `SEARCHED`, it lies along the `step`.
         base: The last that was accepted.
         funnel: The most violation that a point may have.
         restores: Whether the run seeks only a violation well below the funnel.
         idle: The evaluations that have not halved the least error and violation, `record`.
         polishing: The steps since a minimum was found, or 0.
-        creeping: 0, or if the last steps have crept, how many of them did not halve the error.
+        valley_steps: 0, or while the steps follow a valley, how many did not halve the error.
     """
 
-    tally: Tally
+    outcome: Outcome
     units: Units
     first_units: Units
     trial: Iterate
     kind: Array
-    share: Array
+    step_length: Array
     base: Expanded
     step: Step
     noise: Array
@@ -92,7 +92,7 @@ class State(NamedTuple):
     idle: Array
     restarts: Array
     polishing: Array
-    creeping: Array
+    valley_steps: Array
     current: Estimate
     best: Estimate
 
@@ -118,24 +118,24 @@ def begin(program: Program, x0: Array) -> State:
     estimate = Estimate(x, zero, known.grad, known.output, y, y != 0, zero, zero + jnp.inf)
     no_move = Move(known.grad, point.duals, point.duals)
     return State(
-        tally=Tally(count + GOING, count, count - 1, count, zero),
+        outcome=Outcome(count + GOING, count, count - 1, count, zero),
         units=units,
         first_units=units,
         trial=point,
         kind=count + MEASURED,
         base=Expanded(point, known),
-        step=Step(no_move, zero + 1, zero, zero, zero, zero, zero, zero, zero, point.gaps == 0),
+        step=Step(no_move, zero + 1, zero, zero, zero, zero, zero, zero, zero, point.slacks == 0),
         noise=known.numbers,
         restores=jnp.array(False),
         current=estimate,
         best=estimate,
-        share=zero,
+        step_length=zero,
         funnel=zero,
         record=zero,
         idle=count,
         restarts=count,
         polishing=count,
-        creeping=count,
+        valley_steps=count,
     )
 
 
@@ -159,7 +159,7 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
         optimality.levels_at(program, *each, at.units, noise, at.restores) for each in (old, new)
     ]
     passes, funnel = search.judge(
-        program, (old, new), at.step, at.share, both, at.funnel, at.restores
+        program, (old, new), at.step, at.step_length, both, at.funnel, at.restores
     )
     accepted = is_finite & (at.kind != MEASURED) & (passes | (at.kind != SEARCHED))
     base, levels = select(accepted | (at.kind <= FIRST), (new, both[1]), (old, both[0]))
@@ -176,23 +176,25 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
     )
     error = step.error + jnp.where(at.restores, 0, base.violation(program, levels))
     progresses = accepted & ((at.kind != SEARCHED) | (error < at.record / 2))
-    creeps = optimality.creeps(program, (old.known, known), last, step, levels) & ~at.restores
-    creeping = jnp.where(creeps, jnp.maximum(at.creeping + ~progresses, 1), 0)
+    follows_valley = (
+        optimality.follows_valley(program, (old.known, known), last, step, levels) & ~at.restores
+    )
+    valley_steps = jnp.where(follows_valley, jnp.maximum(at.valley_steps + ~progresses, 1), 0)
     # Moves into and out of restoration count too, so that `max_iterations` ends a cycle of them.
-    moves = (at.tally.iterations < 0) | (accepted & (at.kind >= FORCED))
-    tally = at.tally._replace(
-        iterations=at.tally.iterations + moves.astype(jnp.int32),
-        evaluations=at.tally.evaluations + 1,
-        step=at.share,
+    moves = (at.outcome.iterations < 0) | (accepted & (at.kind >= FORCED))
+    outcome = at.outcome._replace(
+        iterations=at.outcome.iterations + moves.astype(jnp.int32),
+        evaluations=at.outcome.evaluations + 1,
+        step=at.step_length,
     )
     at = at._replace(
-        tally=tally,
+        outcome=outcome,
         base=base,
         step=step,
         noise=noise,
-        creeping=jnp.where(accepted, creeping, at.creeping),
+        valley_steps=jnp.where(accepted, valley_steps, at.valley_steps),
         funnel=jnp.where(at.kind == FIRST, widest, funnel),
-        share=jnp.where(accepted, step.share, _CUT * at.share),
+        step_length=jnp.where(accepted, step.step_length, _CUT * at.step_length),
         record=jnp.where(progresses, error, at.record),
         idle=jnp.where(progresses, 0, at.idle + 1),
     )
@@ -201,13 +203,13 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
 
 def _onward(program: Program, at: State, lands: Array) -> State:
     """Along the step. If it `lands`, each active variable is put on its bound, and held."""
-    trial = barrier.advance(program, at.base.point, at.units, at.step, at.share)
+    trial = barrier.advance(program, at.base.point, at.units, at.step, at.step_length)
     _, on_lower, on_upper = trial.split(lands & at.step.is_active & trial.signed(program))
     x = jnp.where(on_lower, program.lower, jnp.where(on_upper, program.upper, trial.x))
     held = trial._replace(x=x, held=trial.held | on_lower | on_upper)
     is_gone = trial.signed(program) & ~held.signed(program)
     held = held._replace(
-        gaps=jnp.where(is_gone, 1, held.gaps), duals=jnp.where(is_gone, 0, held.duals)
+        slacks=jnp.where(is_gone, 1, held.slacks), duals=jnp.where(is_gone, 0, held.duals)
     )
     return at._replace(trial=held, kind=jnp.where(at.polishing > 0, FORCED, SEARCHED))
 
@@ -219,13 +221,13 @@ def _recentred(program: Program, at: State, violation: Array, restores: Array) -
         is_measured, lambda: scaling.measure(program, point.x, at.units, known), lambda: at.units
     )
     constraints = finite(known.numbers[1:] * (units.factors / at.units.factors)[1:])
-    share = jnp.where(is_measured, 1, jnp.clip(violation, program.eps**0.5, 1))
-    x = _interior(program, point.x, share * units.x * barrier.sizes_at(point, units))
+    push = jnp.where(is_measured, 1, jnp.clip(violation, program.eps**0.5, 1))
+    x = _interior(program, point.x, push * units.x * barrier.sizes_at(point, units))
     first = jnp.where(program.is_warm, _WARM_BARRIER, _FIRST_BARRIER)
     mu = jnp.where(restores, _RESTORING_BARRIER * violation**2, first)
     return at._replace(
         units=units,
-        first_units=select(at.tally.evaluations == 1, units, at.first_units),
+        first_units=select(at.outcome.evaluations == 1, units, at.first_units),
         trial=barrier.centred(program, x, units, constraints, mu, restores),
         kind=jnp.where(is_measured, FIRST, FORCED),
         step=at.step._replace(mu=mu),
@@ -248,11 +250,11 @@ def _afresh(program: Program, at: State, perturbs: Array) -> State:
 
 def _status(
     program: Program, at: State, is_found: Array, cases: list[tuple[Array, Status]]
-) -> Tally:
-    limits, tally = program.limits, at.tally
+) -> Outcome:
+    limits, outcome = program.limits, at.outcome
     budgets = [
-        (tally.evaluations >= limits.max_evaluations, Status.MAX_EVALUATIONS),
-        (tally.iterations >= limits.max_iterations, Status.MAX_ITERATIONS),
+        (outcome.evaluations >= limits.max_evaluations, Status.MAX_EVALUATIONS),
+        (outcome.iterations >= limits.max_iterations, Status.MAX_ITERATIONS),
     ]
     is_found |= (at.polishing > 0) & (budgets[0][0] | budgets[1][0])
     successes = [(is_found, Status.CONVERGED_TO_PRECISION)]
@@ -261,7 +263,7 @@ def _status(
         successes = [(is_met, Status.CONVERGED), (is_found, Status.PRECISION_LIMIT)]
     empty = program.problem.feasible.is_empty(), Status.INVALID_BOUNDS
     status = first_that_holds([empty, *successes, *cases, *budgets], Status.RUNNING)
-    return tally._replace(
+    return outcome._replace(
         status=status, phase=jnp.where(status == Status.RUNNING.value, GOING, ENDED)
     )
 
@@ -273,18 +275,18 @@ class _Findings(NamedTuple):
         is_minimum: It is a feasible one.
         is_infeasible: It is a minimum of the violation, and no feasible point is to be expected.
         is_restored: Restoration has done enough.
-        is_jammed: No step reduces the violation, so restoration is due.
+        needs_restoration: No step reduces the violation, so restoration is due.
         has_outgrown: The functions' terms are far larger than when the units were measured.
-        is_lost: It is a saddle or a stall.
+        needs_restart: It is a saddle or a stall.
         is_far: The variables or the value have run off.
     """
 
     is_minimum: Array
     is_infeasible: Array
     is_restored: Array
-    is_jammed: Array
+    needs_restoration: Array
     has_outgrown: Array
-    is_lost: Array
+    needs_restart: Array
     is_far: Array
 
 
@@ -292,8 +294,8 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
     (point, known), step, eps, restores = at.base, at.step, program.eps, at.restores
     violation, is_feasible = at.base.violation(program, levels), at.current.excess == 0
     is_violated = violation > eps**0.5
-    is_last = step.length <= min(_LAST_STEP, eps**0.5)
-    is_last |= (at.idle >= _MOST_IDLE) & (at.creeping == 0)
+    is_last = step.relative_size <= min(_LAST_STEP, eps**0.5)
+    is_last |= (at.idle >= _MOST_IDLE) & (at.valley_steps == 0)
     is_stationary = (step.error <= levels.value) & (is_last | (at.polishing > 0))
     is_stationary |= optimality.is_constant(known, restores) & (step.error < eps)
     is_stationary &= accepted & (restores | ~is_violated)
@@ -309,27 +311,27 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
     is_linear = (
         largest(known.matrix.row_sizes(program, jnp.ones_like(point.x))[: point.x.size]) == 0
     )
-    is_stuck = (at.share < _SHORTEST * step.share) | (~accepted & (at.kind != SEARCHED))
+    is_stuck = (at.step_length < _SHORTEST * step.step_length) | (~accepted & (at.kind != SEARCHED))
     patience = min(_PATIENCE + point.x.size, _MOST_PATIENCE)
     is_pressed = (at.idle > patience) & (violation > _PRESSED * at.funnel)
     most = jnp.where(is_stationary & is_convex, _MOST_POLISHING, patience * 2**at.restarts)
-    is_idle, is_blocked = at.idle > most, is_stuck | is_pressed | (at.share < _SHORTEST)
+    is_idle, is_blocked = at.idle > most, is_stuck | is_pressed | (at.step_length < _SHORTEST)
     is_far = largest(point.x / at.first_units.x) > _FAR
     is_far |= (at.current.value < -out_of_range(program.data_eps)) & (
         at.current.value * at.first_units.factors[0] < -_FAR
     )
     sizes = barrier.sizes_at(point, at.units)
     terms = jnp.append(known.matrix.row_sizes(program, sizes)[sizes.size :], known.grad * sizes)
-    is_jammed = (at.kind != MEASURED) & ~restores & is_violated & is_blocked
-    has_outgrown = largest(terms) > jnp.where(is_jammed, _OUTGROWN, _FAR)
+    needs_restoration = (at.kind != MEASURED) & ~restores & is_violated & is_blocked
+    has_outgrown = largest(terms) > jnp.where(needs_restoration, _OUTGROWN, _FAR)
     is_begun = at.kind != MEASURED
     return _Findings(
         is_minimum=is_stationary & is_convex & is_balanced & is_feasible & ~restores,
         is_infeasible=is_least & (at.best.excess > 0) & (is_linear | (at.restarts > 0)),
         is_restored=is_restored,
-        is_jammed=is_jammed & ~has_outgrown,
+        needs_restoration=needs_restoration & ~has_outgrown,
         has_outgrown=has_outgrown & (at.kind == SEARCHED),
-        is_lost=is_begun & (is_stuck | is_saddle | is_least | is_idle),
+        needs_restart=is_begun & (is_stuck | is_saddle | is_least | is_idle),
         is_far=is_far & (at.kind == SEARCHED),
     )
 
@@ -347,7 +349,7 @@ def step(program: Program, x0: Array, state: State) -> State:
     is_unbounded = found.is_far & (is_nearly_feasible | (at.best.excess == 0))
     is_unbounded &= witness.value * at.first_units.factors[0] < -(_FAR**0.25)
 
-    is_start, is_polishing = at.tally.evaluations <= 2, at.polishing > 0
+    is_start, is_polishing = at.outcome.evaluations <= 2, at.polishing > 0
     is_better = current.excess < at.best.excess
     is_better |= (current.excess == 0) & (current.value < at.best.value)
     is_kept = (
@@ -360,17 +362,21 @@ def step(program: Program, x0: Array, state: State) -> State:
 
     lands = found.is_minimum & ~optimality.is_constant(at.base.known, at.restores)
     following = select(
-        (found.is_lost | found.has_outgrown) & ~is_polishing,
+        (found.needs_restart | found.has_outgrown) & ~is_polishing,
         _afresh(program, at, ~found.has_outgrown),
         _onward(program, at, lands),
     )
-    recentres = ((at.kind == MEASURED) | found.is_jammed | found.is_restored) & ~is_polishing
-    following = select(recentres, _recentred(program, at, violation, found.is_jammed), following)
+    recentres = (
+        (at.kind == MEASURED) | found.needs_restoration | found.is_restored
+    ) & ~is_polishing
+    following = select(
+        recentres, _recentred(program, at, violation, found.needs_restoration), following
+    )
     failures = [
         (is_start & (at.kind == FIRST) & ~accepted, Status.NON_FINITE_START),
         (found.is_infeasible, Status.INFEASIBLE),
-        (at.creeping >= _MOST_CREEPING, Status.ILL_CONDITIONED),
+        (at.valley_steps >= _MOST_VALLEY_STEPS, Status.ILL_CONDITIONED),
         (is_unbounded, Status.UNBOUNDED),
         (found.is_far | (following.restarts > _MOST_RESTARTS), Status.STALLED),
     ]
-    return cast_like(following._replace(tally=_status(program, at, is_found, failures)), state)
+    return cast_like(following._replace(outcome=_status(program, at, is_found, failures)), state)

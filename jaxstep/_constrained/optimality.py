@@ -85,7 +85,7 @@ def is_balanced(
 
     Unlike the decrease, this holds no less in a variable whose unit is far too small.
     """
-    sizes, (_, below, above) = sizes_at(point, units), point.split(point.gaps)
+    sizes, (_, below, above) = sizes_at(point, units), point.split(point.slacks)
     _, has_lower, has_upper = point.split(point.signed(program))
     terms = forces_at(program, point, at, False) + at.matrix.row_sizes(program, sizes)[: sizes.size]
     room = jnp.where(
@@ -101,7 +101,7 @@ def is_balanced(
     return jnp.all((slopes <= most) | (slopes * room <= levels.value))
 
 
-def creeps(
+def follows_valley(
     program: Program, ends: tuple[Expansion, Expansion], last: Step, step: Step, levels: Levels
 ) -> Array:
     """Whether the steps keep to one way, though each promises less than `f` could round to.

@@ -193,10 +193,12 @@ class Program(System):
 
     def row(self, state: Any) -> History:
         at = state.current
-        return History(at.value, at.stationarity, state.tally.step, state.tally.evaluations, at.x)
+        return History(
+            at.value, at.stationarity, state.outcome.step, state.outcome.evaluations, at.x
+        )
 
     def report(self, state: Any) -> ConstrainedResult:
-        tally, best = state.tally, state.best
+        outcome, best = state.outcome, state.best
         x, (value, output) = self.as_returned(best.x, (best.value, best.output))
         best = best._replace(x=x, value=value, output=output)
         constraints = ravel((best.value, best.output.residuals))[1:].astype(best.x.dtype)
@@ -206,10 +208,10 @@ class Program(System):
             value=best.value,
             grad=[leaf.conj() for leaf in self.leaves(best.grad)],
             aux=(best.output.aux, state.units),
-            status=tally.status,
-            iterations=jnp.maximum(tally.iterations, 0),
-            evaluations=tally.evaluations,
-            gradient_evaluations=tally.evaluations,
+            status=outcome.status,
+            iterations=jnp.maximum(outcome.iterations, 0),
+            evaluations=outcome.evaluations,
+            gradient_evaluations=outcome.evaluations,
             history=None,
             tolerance=self.limits.gtol,
             grad_norm=best.stationarity,

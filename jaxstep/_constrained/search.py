@@ -41,26 +41,26 @@ def judge(
     program: Program,
     ends: tuple[Expanded, Expanded],
     step: Step,
-    share: Array,
+    step_length: Array,
     levels: list[Levels],
     funnel: Array,
     restores: Array,
 ) -> tuple[Array, Array]:
-    """Whether the second end, `share` of the step from the first, passes, and the new funnel."""
+    """Whether the second end, along the step from the first, passes, and the new funnel."""
     ((point, old), (trial, new)), move = ends, step.move
     before, after = point.residuals(program, old), trial.residuals(program, new)
-    ds, dy = point.split(move.gaps)[0], point.split(move.duals)[0]
+    ds, dy = point.split(move.slacks)[0], point.split(move.duals)[0]
     onward = old.matrix.times(program, move.x)[move.x.size :] - ds
     slope = jnp.sum(jnp.where(point.held, 0, old.grad * move.x))
     slope = jnp.where(restores, jnp.sum(before * onward), slope)
-    slope = share * (slope - step.mu * jnp.sum(move.gaps / point.gaps))
+    slope = step_length * (slope - step.mu * jnp.sum(move.slacks / point.slacks))
 
     change = new.numbers[0] - old.numbers[0]
     # Along a curved constraint a good step may raise `f`, but it lowers the Lagrangian.
-    curved = jnp.sum((point.split(point.duals)[0] + dy) * (after - before - share * onward))
-    change -= jnp.where(share == step.share, jnp.maximum(curved, 0), 0)
+    curved = jnp.sum((point.split(point.duals)[0] + dy) * (after - before - step_length * onward))
+    change -= jnp.where(step_length == step.step_length, jnp.maximum(curved, 0), 0)
     change = jnp.where(restores, jnp.sum((after - before) * (after + before)) / 2, change)
-    change -= step.mu * jnp.sum(jnp.log(trial.gaps / point.gaps))
+    change -= step.mu * jnp.sum(jnp.log(trial.slacks / point.slacks))
     falls = change <= _SUFFICIENT * slope + levels[0].value
 
     was, now = (end.violation(program, own) for end, own in zip(ends, levels, strict=True))

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.native.parts import in_parts
 from jaxstep._core.abilities import calls_back
 from jaxstep._core.result import Result
 from jaxstep._drivers.in_turn import in_turn
@@ -18,6 +17,7 @@ from jaxstep._drivers.pool import Fetch, accelerator_width, solve_pool
 from jaxstep._drivers.single import solve_one
 from jaxstep._iteration.run import new_run
 from jaxstep._iteration.task import Options, Task
+from jaxstep._native.parts import in_parts
 
 from . import history, progress
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._backend.native.parts import compiled
 from jaxstep._certificate import gradient, verdict
 from jaxstep._certificate.merits import Objective, SquaredResiduals
 from jaxstep._certificate.screens import SCREENED, Bowl, is_simple_root
@@ -22,6 +21,7 @@ from jaxstep._core.result import AnyResult, Result
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import DENSE_LIMIT, Vector, ravel, safe_norm
 from jaxstep._iteration.task import Options
+from jaxstep._native.parts import compiled
 from jaxstep._problem.evaluator import Evaluator
 
 from .batch import obstacle_in

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxstep._backend.native import call
-from jaxstep._backend.native.machine import Machine
 from jaxstep._core.abilities import calls_back
 from jaxstep._core.result import History, Result
 from jaxstep._iteration import loop
 from jaxstep._iteration.loop import Loop
 from jaxstep._iteration.run import new_run
 from jaxstep._iteration.task import Options, Task
+from jaxstep._native import call
+from jaxstep._native.machine import Machine
 from jaxstep._problem.point import Point
 from jaxstep._problem.problem import Problem
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._backend.native.machine import Watcher
+from jaxstep._native.machine import Watcher
 
 _SECONDS_BETWEEN_CALLS = 0.1
 _INTEGER = jax.ShapeDtypeStruct((), np.int32)

@@ -28,7 +28,7 @@ _BLUR = 0.3
 
 class _Spectral(NamedTuple):
     sigma: Array
-    share: Array  # Of `-sigma F`. Each length is tried forwards, and then backwards.
+    step_length: Array  # Of `-sigma F`. Each length is tried forwards, and then backwards.
     norms: Array
     first_norm: Array
 
@@ -44,7 +44,7 @@ class SpectralResidual:
         self, at: _Spectral, old: Any, new: Any, count: Array, weights: Array
     ) -> tuple[Array, _Spectral, Array]:
         s, y, before, after = new[0] - old[0], new[1] - old[1], norm(old[1]), norm(new[1])
-        is_first, length = count < 0, jnp.abs(at.share)
+        is_first, length = count < 0, jnp.abs(at.step_length)
         # The paper's summable allowance, in the units of the squares.
         allowance = (at.first_norm / before / (2 + count).astype(before.dtype)) ** 2
         most = (
@@ -66,9 +66,11 @@ class SpectralResidual:
         cut = length / ((after / before) ** 2 + 2 * length - 1)
         cut = jnp.fmin(jnp.fmax(cut, _SHARPEST_CUT), _GENTLEST_CUT)
         at = select(
-            accepted, moved, at._replace(share=jnp.where(at.share > 0, -length, cut * length))
+            accepted,
+            moved,
+            at._replace(step_length=jnp.where(at.step_length > 0, -length, cut * length)),
         )
-        return accepted, at, -at.share * at.sigma * jnp.where(accepted, new[1], old[1])
+        return accepted, at, -at.step_length * at.sigma * jnp.where(accepted, new[1], old[1])
 
 
 class _Differences(NamedTuple):
@@ -76,7 +78,7 @@ class _Differences(NamedTuple):
     changes: Array  # Of the residuals, each of length 1, or 0.
     lengths: Array  # That the changes had.
     pairs: Array
-    share: Array
+    step_length: Array
 
 
 class Anderson:
@@ -110,6 +112,6 @@ class Anderson:
         blur = _BLUR * eps * norm(weights * jnp.where(accepted, new[0], old[0])) / lengths * scales
         factors = factorise(matrix + jnp.diag(_DEPTH * eps + blur**2), eps)
         mixture = scales * factors.solve(scales * contract(changes, weights**2 * residuals, 1))
-        share = jnp.where(accepted | ~is_plain, 1, at.share * _GENTLEST_CUT)
-        step = share * residuals - contract(mixture, moves, 1) - contract(mixture, changes, 1)
-        return accepted, _Differences(moves, changes, lengths, count, share), step
+        step_length = jnp.where(accepted | ~is_plain, 1, at.step_length * _GENTLEST_CUT)
+        step = step_length * residuals - contract(mixture, moves, 1) - contract(mixture, changes, 1)
+        return accepted, _Differences(moves, changes, lengths, count, step_length), step

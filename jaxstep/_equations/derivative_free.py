@@ -13,7 +13,7 @@ from jax import Array
 from jaxstep._core.vector import Vector, cast_like, scattered, select
 
 from .rounding import ROUNDINGS, has_run_off
-from .system import System, Tally, largest, meets_tolerance, norm
+from .system import Outcome, System, largest, meets_tolerance, norm
 
 # Probes come in so many pairs. Near ones lie this many roundings from `x`, and far ones this share
 # of it.
@@ -48,7 +48,7 @@ class State(NamedTuple):
         record: The residuals' norm beyond rounding, when it last fell, `idle` evaluations ago.
     """
 
-    tally: Tally
+    outcome: Outcome
     trial: Array
     x: Array
     residuals: Array
@@ -127,7 +127,7 @@ class DerivativeFree:
         x, never, count = system.nearest(x0), jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         zeros, output = system.blank(x)
         return State(
-            tally=Tally.blank(system, x),
+            outcome=Outcome.blank(system, x),
             output=output,
             memory=self.rule().init(x),
             reach=jnp.abs(x),
@@ -139,15 +139,15 @@ class DerivativeFree:
         )
 
     def _after_step(self, system: System, at: State, residuals: Array, output: Any) -> State:
-        old, new, count = (at.x, at.residuals), (at.trial, residuals), at.tally.iterations
+        old, new, count = (at.x, at.residuals), (at.trial, residuals), at.outcome.iterations
         accepted, memory, step = self.rule().update(at.memory, old, new, count, at.weights(system))
         x, residuals, output = select(accepted, (*new, output), (*old, at.output))
-        tally = at.tally._replace(
+        outcome = at.outcome._replace(
             iterations=count + accepted.astype(jnp.int32),
-            step=jnp.where(count < 0, 0, jnp.abs(at.memory.share)),
+            step=jnp.where(count < 0, 0, jnp.abs(at.memory.step_length)),
         )
         return at._replace(
-            tally=tally,
+            outcome=outcome,
             x=x,
             residuals=residuals,
             output=output,
@@ -169,13 +169,13 @@ class DerivativeFree:
         ends = is_probe & (probes.left == 0) & probes.is_far
         is_root = (ends & _is_root(system, at, x0)) | jnp.all(_was_solved(system, at, x0))
         is_stuck = largest(system.nearest(at.x + at.step) - at.x) == 0
-        is_over = (excess == 0) | is_stuck | (idle > _PATIENCE + at.tally.evaluations // 2)
+        is_over = (excess == 0) | is_stuck | (idle > _PATIENCE + at.outcome.evaluations // 2)
         opens = (probes.left == 0) & (is_over | (size < _PROBED_FALL * probes.norm))
         fresh = Probes(jnp.int32(2 * _PAIRS), is_probe, at.residuals, at.residuals, size)
         at = at._replace(probes=select(opens, fresh, probes), record=record, idle=idle)
         move = jnp.where(at.probes.left > 0, _probe(system, at, x0), at.step)
 
-        is_kept = (state.tally.iterations < 0) | is_root | meets_tolerance(system, at.residuals)
-        tally = at.tally._replace(evaluations=at.tally.evaluations + 1)
-        tally = tally.offered(at.x, at.output, size, is_kept).judged(system, is_root, ends)
-        return cast_like(at._replace(tally=tally, trial=system.nearest(at.x + move)), state)
+        is_kept = (state.outcome.iterations < 0) | is_root | meets_tolerance(system, at.residuals)
+        outcome = at.outcome._replace(evaluations=at.outcome.evaluations + 1)
+        outcome = outcome.offered(at.x, at.output, size, is_kept).judged(system, is_root, ends)
+        return cast_like(at._replace(outcome=outcome, trial=system.nearest(at.x + move)), state)

@@ -19,7 +19,7 @@ from . import rounding
 from .bracket import Bracket
 from .jacobians import kind_for
 from .rounding import Linearised, reciprocal
-from .system import System, Tally, largest, meets_tolerance, norm
+from .system import Outcome, System, largest, meets_tolerance, norm
 
 # Newton's step within a bracket; cut back until the residuals fall; Levenberg and Marquardt's; and
 # Newton's step whatever it leads to, which can leap out of a minimum.
@@ -74,7 +74,7 @@ class State(NamedTuple):
     """A run between two trials.
 
     Attributes:
-        trial: The next point to evaluate: `base.x + share * model.step`, unless it `restarts`.
+        trial: The next point: `base.x + step_length * model.step`, unless it `restarts`.
         snaps: Whether it puts some unknowns at 0. It is then accepted only at a root.
         base: The last point that was accepted.
         first: The size of each residual at the start.
@@ -84,7 +84,7 @@ class State(NamedTuple):
         record: This attempt's norm when it last made progress, `idle` evaluations ago.
     """
 
-    tally: Tally
+    outcome: Outcome
     attempt: Array
     trial: Array
     restarts: Array
@@ -95,7 +95,7 @@ class State(NamedTuple):
     first: Array
     first_weights: Array
     model: Model
-    share: Array
+    step_length: Array
     shift: Array
     reach: Array
     last_move: Array
@@ -127,7 +127,7 @@ def begin(system: System, x0: Array) -> State:
     zero, count, zeros = jnp.zeros((), x.dtype), jnp.int32(0), jnp.zeros_like(x)
     bracket = Bracket.blank(x) if system.is_bounded and x.size == rows.size == 1 else None
     return State(
-        tally=Tally.blank(system, x),
+        outcome=Outcome.blank(system, x),
         attempt=count + int(bracket is None),
         trial=x,
         restarts=jnp.array(True),
@@ -138,7 +138,7 @@ def begin(system: System, x0: Array) -> State:
         bracket=bracket,
         **dict.fromkeys(("noise", "first", "first_weights"), rows),
         **dict.fromkeys(("reach", "last_move"), zeros),
-        **dict.fromkeys(("share", "shift", "record"), zero),
+        **dict.fromkeys(("step_length", "shift", "record"), zero),
         **dict.fromkeys(("strides", "idle"), count),
     )
 
@@ -150,14 +150,14 @@ def _judge(system: System, at: State, new: Linearised, has_vanished: Array) -> t
     weights = jnp.where(is_marquardt, at.model.weights, along)
     before, after = (norm(weights * point.excess(system, at.noise)) for point in (old, new))
     ratio = after / before
-    most = jnp.where(is_marquardt, 1, 1 - _SUFFICIENT * at.share)
+    most = jnp.where(is_marquardt, 1, 1 - _SUFFICIENT * at.step_length)
     falls = (after == 0) | ((ratio < most) & ~at.snaps)
     is_untested = at.restarts | ((at.is_kind(UNDAMPED) | at.is_kind(BRACKETED)) & ~at.snaps)
     accepted = jnp.isfinite(largest(new.residuals) + largest(new.x)) & (falls | is_untested)
     accepted &= ~has_vanished
 
     # The minimum of the parabola through the squared norms, whose first slope is Newton's.
-    cut = at.share / (ratio**2 - 1 + 2 * at.share)
+    cut = at.step_length / (ratio**2 - 1 + 2 * at.step_length)
     cut = jnp.fmin(jnp.fmax(cut, _SHARPEST_CUT), _GENTLEST_CUT)
     # Nielsen's rule, by the share of the promised fall that was gained.
     promised = norm(weights * (old.residuals + old.jacobian.times(system, new.x - old.x)))
@@ -165,7 +165,9 @@ def _judge(system: System, at: State, new: Linearised, has_vanished: Array) -> t
     factor = jnp.fmin(jnp.fmax(1 - (2 * gain - 1) ** 3, _SHIFT_DOWN), 2)
     factor = jnp.where(accepted, factor, jnp.where(at.snaps, 1, _SHIFT_UP))
     return accepted, at._replace(
-        share=jnp.where(accepted | is_marquardt, 1, at.share * jnp.where(at.snaps, 1, cut)),
+        step_length=jnp.where(
+            accepted | is_marquardt, 1, at.step_length * jnp.where(at.snaps, 1, cut)
+        ),
         shift=jnp.where(at.restarts, _FIRST_SHIFT, factor * at.shift),
     )
 
@@ -175,7 +177,7 @@ def _move_to(system: System, at: State, new: Linearised, output: Output) -> Stat
     least = jnp.maximum(_LEAST_STRIDE, _HARDLY_SHORTER * at.length(system, at.last_move))
     is_stride = ~at.restarts & ~at.is_kind(BRACKETED) & (at.length(system, move) > least)
     # The start may lie beside a pole, so the better end of a bracket stands in for it.
-    count, is_end = at.tally.evaluations, at.is_kind(BRACKETED) & at.restarts
+    count, is_end = at.outcome.evaluations, at.is_kind(BRACKETED) & at.restarts
     first = jnp.minimum(jnp.abs(new.residuals), jnp.where(count == 2, at.first, jnp.inf))
     return at._replace(
         base=new,
@@ -207,8 +209,8 @@ def _solve(system: System, at: State) -> Model:
 def _next_trial(system: System, at: State) -> tuple[State, Array]:
     """Along the step, and whether the attempt has failed instead."""
     x, most = at.base.x, at.setting("longest") / at.length(system, at.model.step)
-    at = at._replace(share=jnp.fmin(at.share, most).astype(x.dtype))
-    point = x + at.share * at.model.step
+    at = at._replace(step_length=jnp.fmin(at.step_length, most).astype(x.dtype))
+    point = x + at.step_length * at.model.step
     # No relative accuracy is ever reached at 0, so every other trial may go straight there.
     is_falling = (jnp.abs(point) < _HARDLY_SHORTER * jnp.abs(x)) & (
         jnp.abs(point) < system.eps**0.5 * at.reach
@@ -226,7 +228,7 @@ def _next_trial(system: System, at: State) -> tuple[State, Array]:
 def _next_in_bracket(system: System, at: State, new: Linearised) -> tuple[State, Array, Array]:
     """The next trial, whether the attempt has ended instead, and whether at a root."""
     assert at.bracket is not None
-    base, count = at.base, at.tally.evaluations
+    base, count = at.base, at.outcome.evaluations
     bracket = at.bracket.narrowed(new.x, new.residuals)
     end = system.nearest(jnp.where(count == 0, -jnp.inf, jnp.full_like(base.x, jnp.inf)))
     restarts = (count < 2) & jnp.all(jnp.isfinite(end))
@@ -242,7 +244,7 @@ def _next_in_bracket(system: System, at: State, new: Linearised) -> tuple[State,
 
 def _restarted(system: System, at: State, x0: Array) -> State:
     at = at._replace(attempt=at.attempt + 1, restarts=jnp.array(True), snaps=jnp.array(False))
-    origin = jnp.where(at.setting("from_best"), at.tally.x, system.nearest(x0))
+    origin = jnp.where(at.setting("from_best"), at.outcome.x, system.nearest(x0))
     origin *= at.setting("factor").astype(x0.dtype)
     moves = jnp.where(origin == 0, at.model.scales, jnp.abs(origin))
     moves *= at.setting("scatter").astype(x0.dtype) * scattered(Vector((x0,)), at.attempt).blocks[0]
@@ -252,7 +254,7 @@ def _restarted(system: System, at: State, x0: Array) -> State:
 def step(system: System, x0: Array, state: State) -> State:
     residuals, output, jacobian = type(state.base.jacobian).at(system, state.trial)
     old, new = state.base, Linearised.of(system, state.trial, residuals, jacobian)
-    is_first, is_near = state.tally.iterations < 0, ~state.restarts
+    is_first, is_near = state.outcome.iterations < 0, ~state.restarts
     is_short = is_near & (state.length(system, new.x - old.x) <= _SHORT)
     # While the residuals still fall, more than their terms' rounding may be the Jacobian's error.
     before, after = (norm(state.model.weights * point.residuals) for point in (old, new))
@@ -261,8 +263,8 @@ def step(system: System, x0: Array, state: State) -> State:
     noise = jnp.maximum(state.noise, jnp.where(after < _PROGRESS * before, sure, shown))
     # A bracket closes whatever the noise, and over its leaps curvature could pass for noise.
     at = state._replace(noise=jnp.where(is_short & ~state.is_kind(BRACKETED), noise, 0))
-    is_refined = is_near & (at.share == 1) & at.is_rounding(system)
-    may_probe = at.tally.evaluations + 1 < system.limits.max_evaluations
+    is_refined = is_near & (at.step_length == 1) & at.is_rounding(system)
+    may_probe = at.outcome.evaluations + 1 < system.limits.max_evaluations
     has_vanished, probes = rounding.has_vanished(system, (old, new), at.noise, may_probe)
     accepted, at = _judge(system, at, new, has_vanished)
     at = select(accepted | is_first, _move_to(system, at, new, output), at)
@@ -297,15 +299,17 @@ def step(system: System, x0: Array, state: State) -> State:
         )
         is_root |= is_between
 
-    tally = at.tally._replace(
-        iterations=at.tally.iterations + (is_first | (accepted & is_near)).astype(jnp.int32),
-        evaluations=at.tally.evaluations + 1 + probes.astype(jnp.int32),
-        jacobians=at.tally.jacobians + 1,
-        step=jnp.where(is_near, state.share, 0),
+    outcome = at.outcome._replace(
+        iterations=at.outcome.iterations + (is_first | (accepted & is_near)).astype(jnp.int32),
+        evaluations=at.outcome.evaluations + 1 + probes.astype(jnp.int32),
+        jacobians=at.outcome.jacobians + 1,
+        step=jnp.where(is_near, state.step_length, 0),
     )
     is_kept = is_first | is_root | meets_tolerance(system, at.base.residuals)
-    tally = tally.offered(at.base.x, at.output, norm(at.first_weights * at.base.residuals), is_kept)
-    following = following._replace(tally=tally)
+    outcome = outcome.offered(
+        at.base.x, at.output, norm(at.first_weights * at.base.residuals), is_kept
+    )
+    following = following._replace(outcome=outcome)
     following = select(fails, _restarted(system, following, x0), following)
     gives_up = on_asymptote | (following.attempt >= len(_ATTEMPTS))
-    return cast_like(following._replace(tally=tally.judged(system, is_root, gives_up)), state)
+    return cast_like(following._replace(outcome=outcome.judged(system, is_root, gives_up)), state)

@@ -11,7 +11,7 @@ from jaxstep._core.result import History, Result
 from jaxstep._core.root import Root
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, ravel, safe_norm, select
-from jaxstep._drivers.flat import ENDED, GOING
+from jaxstep._drivers.systems import ENDED, GOING
 from jaxstep._iteration.task import Limits
 from jaxstep._linalg.sparse import Pattern
 from jaxstep._problem.evaluator import Evaluator
@@ -59,24 +59,24 @@ class System(Evaluator):
         return x, self.outputs(x)
 
     def row(self, state: Any) -> History:
-        tally = state.tally
-        residuals = ravel(tally.output.residuals).astype(tally.x.dtype)
+        outcome = state.outcome
+        residuals = ravel(outcome.output.residuals).astype(outcome.x.dtype)
         value = jnp.sum(residuals**2) / 2
-        return History(value, largest(residuals), tally.step, tally.evaluations, tally.x)
+        return History(value, largest(residuals), outcome.step, outcome.evaluations, outcome.x)
 
     def report(self, state: Any) -> Result:
-        tally = state.tally
-        flat, (value, output) = self.as_returned(tally.x, (self.row(state).value, tally.output))
+        outcome = state.outcome
+        flat, (value, output) = self.as_returned(outcome.x, (self.row(state).value, outcome.output))
         x = self.leaves(flat)
         return Root(
             x=x,
             value=value,
             grad=None,
             aux=output.aux,
-            status=tally.status,
-            iterations=tally.iterations,
-            evaluations=tally.evaluations,
-            gradient_evaluations=tally.jacobians,
+            status=outcome.status,
+            iterations=outcome.iterations,
+            evaluations=outcome.evaluations,
+            gradient_evaluations=outcome.jacobians,
             history=None,
             tolerance=self.limits.gtol,
             active_bounds=self.problem.feasible.count_active(self.problem.layout.pack(x)),
@@ -92,7 +92,7 @@ def largest(numbers: Array) -> Array:
     return Vector((numbers,)).max_abs()
 
 
-class Tally(NamedTuple):
+class Outcome(NamedTuple):
     """The counts, and the point to return: a root, or else the best so far."""
 
     phase: Array
@@ -106,16 +106,16 @@ class Tally(NamedTuple):
     step: Array
 
     @classmethod
-    def blank(cls, system: System, x: Array) -> "Tally":
+    def blank(cls, system: System, x: Array) -> "Outcome":
         count, zero = jnp.int32(0), jnp.zeros((), x.dtype)
         output = system.blank(x)[1]
         return cls(count + GOING, count, count - 1, count, count, x, output, zero + jnp.inf, zero)
 
-    def offered(self, x: Array, output: Output, merit: Array, always: Array) -> "Tally":
+    def offered(self, x: Array, output: Output, merit: Array, always: Array) -> "Outcome":
         new = self._replace(x=x, output=output, merit=merit)
         return select(always | (merit < self.merit), new, self)
 
-    def judged(self, system: System, is_root: Array, gives_up: Array) -> "Tally":
+    def judged(self, system: System, is_root: Array, gives_up: Array) -> "Outcome":
         """With its status. `is_root` and the tolerance are for its own point."""
         limits, size = system.limits, largest(ravel(self.output.residuals))
         at_root = Status.CONVERGED_TO_PRECISION if limits.gtol is None else Status.PRECISION_LIMIT

@@ -65,7 +65,7 @@ def line_along(
         step=jnp.asarray(step, x.dtype),
         reference=jnp.asarray(reference, x.dtype),
         length_squared=direction @ direction,
-        noise=noise.generous(domain, value, measured) + noise.from_position(domain, x, grad),
+        noise=noise.for_searches(domain, value, measured) + noise.from_position(domain, x, grad),
         fresh=jnp.asarray(fresh),
     )
 

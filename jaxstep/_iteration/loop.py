@@ -21,13 +21,13 @@ from jaxstep._method import init_memory, needs_hessian, needs_scales
 from jaxstep._problem.point import Point
 from jaxstep._termination import second_order
 from jaxstep._termination.candidates import NEWTON, NONE
-from jaxstep._termination.margins import Journey
+from jaxstep._termination.margins import RunSummary
 from jaxstep._termination.second_order import Check
 
-from . import accounts, stopping
-from .accounts import EVALUATE, SCALE, SEARCH, Account
+from . import scalars, stopping
 from .direction import compute_direction, describe
 from .run import Run, new_run, origin_of, report
+from .scalars import EVALUATE, SCALE, SEARCH, Scalars
 from .search import FORCED, Progress, SearchPath, open_search, search_of, try_step
 from .task import Task
 
@@ -38,7 +38,7 @@ class Loop(NamedTuple):
     """A run, and what is not stored with it since it lasts only from one step to the next."""
 
     phase: Array
-    purpose: Array  # Of the trials: one of `accounts`', or a candidate of the check's.
+    purpose: Array  # Of the trials: one of `scalars`', or a candidate of the check's.
     run: Run
     search: Progress
     check: Check
@@ -87,7 +87,7 @@ def measure(task: Task, loop: Loop, x0: list[Array] | None) -> Loop:
     check, direction, curvature, prediction = second_order.prepare(
         task.problem,
         run.point,
-        Journey(
+        RunSummary(
             origin_of(task, run, x0),
             marks.start_value,
             fall,
@@ -158,11 +158,11 @@ def move(task: Task, loop: Loop, trial: Point) -> Loop:
     run = old._replace(
         point=point, records=stopping.keep_records(task, old, point, loop.search.trials)
     )
-    account = Account.of(run, loop.purpose, loop.check, loop.moved)
-    account = control.cond(
+    counts = Scalars.of(run, loop.purpose, loop.check, loop.moved)
+    counts = control.cond(
         fresh,
-        lambda: accounts.after_trials(task, account, point, loop.check, takes),
-        lambda: accounts.after_search(task, account, old, loop.search),
+        lambda: scalars.after_trials(task, counts, point, loop.check, takes),
+        lambda: scalars.after_search(task, counts, old, loop.search),
     )
 
     # The direction is wasted if the check goes on, and `measure` then starts the rules afresh.
@@ -173,28 +173,28 @@ def move(task: Task, loop: Loop, trial: Point) -> Loop:
         s=select(fresh, point.x.zeros_like(), point.x - old.point.x),
         y=select(fresh, point.x.zeros_like(), point.grad - old.point.grad),
         previous_value=jnp.where(fresh, point.value, old.point.value),
-        previous_step=account.step,
+        previous_step=counts.step,
         fresh=fresh,
         **_for_rules(task, loop.scales, point),
     )
-    noise = account.landmarks.noise
+    noise = counts.landmarks.noise
     direction, line, memory = compute_direction(
         task.domain, task.method, old.memory, iterate, noise
     )
-    run = account.into(run._replace(direction=direction, line=line, memory=memory))
+    run = counts.into(run._replace(direction=direction, line=line, memory=memory))
     run = run._replace(needs_review=stopping.needs_check(task, old, run, iterate, loop.purpose))
-    goes_on, settled = account.purpose != SEARCH, stopping.settle(task, run)
+    goes_on, settled = counts.purpose != SEARCH, stopping.settle(task, run)
     if task.limits.stops is not None:
         stopped = task.limits.stops(old, run)
         stops = ~fresh & (run.iterations > old.iterations) & (stopped != Status.RUNNING.value)
         settled = settled._replace(status=jnp.where(stops, stopped, settled.status))
     return loop._replace(
         phase=jnp.where(goes_on, MEASURE, _next_phase(settled)),
-        purpose=account.purpose,
+        purpose=counts.purpose,
         run=run._replace(status=jnp.where(goes_on, run.status, settled.status)),
         search=open_search(search_of(task.method), line),
-        check=loop.check._replace(status=account.outcome, attempts=account.attempts),
-        moved=account.moved,
+        check=loop.check._replace(status=counts.outcome, attempts=counts.attempts),
+        moved=counts.moved,
     )
 
 

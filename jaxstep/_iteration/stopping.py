@@ -10,8 +10,8 @@ from jaxstep._method import is_guarded, needs_hessian, needs_scales
 from jaxstep._problem.point import Point
 from jaxstep.rules import Iterate, Line
 
-from .accounts import EVALUATE, SEARCH
 from .run import Records, Run, gradient_norm
+from .scalars import EVALUATE, SEARCH
 from .search import descends
 from .task import Task
 

@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.native.factorisations import svd_in_any_basis
 from jaxstep._core import control
 from jaxstep._core.vector import contract, row_of, weighted_rows
+from jaxstep._native.factorisations import svd_in_any_basis
 
 from .factors import FLAT_ROUNDINGS, Factors, factorise
 

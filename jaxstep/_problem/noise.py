@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.rounding import GENEROSITY, SURE_ROUNDINGS
+from jaxstep._core.rounding import NOISE_EXPONENT, SURE_ROUNDINGS
 from jaxstep._core.vector import Vector, flatten, total
 from jaxstep._problem.domain import Domain
 
@@ -34,10 +34,10 @@ def from_position(domain: Domain, x: Vector, grad: Vector) -> Array:
     return domain.layout.eps * total(map(jnp.sum, (grad * x).map(jnp.abs).blocks))
 
 
-def generous(domain: Domain, value: Array, measured: Array | float) -> Array:
+def for_searches(domain: Domain, value: Array, measured: Array | float) -> Array:
     """A bound for searches, which lose little by trusting slopes over values too soon."""
     rounding = from_value(domain, value) + measured / SURE_ROUNDINGS
-    return domain.eps**-GENEROSITY * rounding
+    return domain.eps**-NOISE_EXPONENT * rounding
 
 
 def ceiling(eps: float, value: Array, start_value: Array) -> Array:

@@ -21,8 +21,8 @@ from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.vector import full_precision, ravel
 from jaxstep._drivers.certified import certified
-from jaxstep._drivers.flat import Driver
 from jaxstep._drivers.judging import can_judge
+from jaxstep._drivers.systems import Driver
 from jaxstep._equations.system import norm
 from jaxstep._iteration.task import Limits
 from jaxstep._problem.evaluator import Evaluator

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.native.factorisations import svd_in_any_basis
 from jaxstep._core import control
 from jaxstep._core.vector import contract, gram
 from jaxstep._linalg.factors import MOST_NORMAL_VARIABLES, column_norms, factorise_normal
 from jaxstep._linalg.products import matmul
+from jaxstep._native.factorisations import svd_in_any_basis
 
 # Dependent columns leave singular values of about 1 rounding of the largest.
 _DEPENDENT_ROUNDINGS = 8

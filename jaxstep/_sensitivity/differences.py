@@ -47,8 +47,8 @@ def _steps(at: Vector, direction: Vector) -> tuple[Array, Array, Array]:
     """The steps that double the first entry, the last, and the first if none is taken below 1."""
     rates = direction.map(lambda d, x: jnp.abs(d / jnp.where(x == 0, 1, x)), at)
     spans = rates.map(lambda rate: jnp.where(rate > 0, 1 / rate, 0))
-    generous = direction.map(lambda d, x: d / jnp.maximum(jnp.max(jnp.abs(x)), 1), at)
-    return 1 / rates.max_abs(), spans.max_abs(), 1 / generous.max_abs()
+    for_searches = direction.map(lambda d, x: d / jnp.maximum(jnp.max(jnp.abs(x)), 1), at)
+    return 1 / rates.max_abs(), spans.max_abs(), 1 / for_searches.max_abs()
 
 
 def _record(climb: _Climb, estimate: Vector) -> _Climb:

@@ -14,8 +14,8 @@ from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.root import Root
 from jaxstep._core.vector import contract, full_precision, ravel
 from jaxstep._drivers.certified import certified
-from jaxstep._drivers.flat import Driver
 from jaxstep._drivers.judging import can_judge
+from jaxstep._drivers.systems import Driver
 from jaxstep._equations.jacobians import Dense, Sparse, kind_for
 from jaxstep._equations.newton import NUDGE
 from jaxstep._equations.rounding import Linearised

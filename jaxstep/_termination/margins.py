@@ -28,7 +28,7 @@ _COARSEST = 0.1
 _EXACT, _ROOT = 1.25, 0.9
 
 
-class Journey(NamedTuple):
+class RunSummary(NamedTuple):
     """What the check knows of the run that led to a point."""
 
     origin: Vector
@@ -58,13 +58,13 @@ class Margins(NamedTuple):
         return self.rounding + self.spacing
 
 
-def margins_at(domain: Domain, point: Point, curvature: Curvature, journey: Journey) -> Margins:
+def margins_at(domain: Domain, point: Point, curvature: Curvature, summary: RunSummary) -> Margins:
     rounding = VALUE_ROUNDINGS * noise.from_value(domain, point.value)
     if domain.feasible.is_projected:
         # The gradient need not vanish, so the rounding in a projection is felt at first order.
         rounding += VALUE_ROUNDINGS * noise.from_position(domain, point.x, point.grad)
     eps = domain.layout.eps
-    ceiling = noise.ceiling(max(eps, domain.eps), point.value, journey.start_value)
+    ceiling = noise.ceiling(max(eps, domain.eps), point.value, summary.start_value)
     # Down a funnel the curvature grows without bound, and would come to excuse any decrease.
     spacing = curvature.cost(eps * point.x)
     exact_fit = (point.value >= 0) & (point.value <= spacing)
@@ -77,9 +77,9 @@ def is_towards_zero(value: Array, decrease: Array) -> Array:
     return (least <= decrease) & (decrease <= most)
 
 
-def negligible(domain: Domain, point: Point, curvature: Curvature, journey: Journey) -> Array:
+def negligible(domain: Domain, point: Point, curvature: Curvature, summary: RunSummary) -> Array:
     """The decrease that is not worth having on the way to a minimum of 0."""
-    return curvature.cost(negligible_share(domain.eps) * (point.x - journey.origin))
+    return curvature.cost(negligible_share(domain.eps) * (point.x - summary.origin))
 
 
 def moves_only_zeros(domain: Domain, x: Vector, origin: Vector, step: Vector) -> Array:

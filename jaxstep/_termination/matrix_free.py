@@ -15,7 +15,7 @@ from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 from jaxstep._problem.scaling import Curvature
 
-from .margins import Journey, is_towards_zero
+from .margins import RunSummary, is_towards_zero
 from .prediction import Prediction
 
 # For a step to take, the residual shrinks by this factor.
@@ -26,10 +26,10 @@ _FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 1000
 _SLOPE_ROUNDINGS = 4
 
 
-def most_products(journey: Journey, thorough: Array, factor: int = 1) -> Array:
+def most_products(summary: RunSummary, thorough: Array, factor: int = 1) -> Array:
     """A solve is `thorough` once a success depends on nothing else."""
-    usual = jnp.clip(journey.iterations, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
-    most = jnp.maximum(journey.max_iterations, factor * _MOST_PRODUCTS)
+    usual = jnp.clip(summary.iterations, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
+    most = jnp.maximum(summary.max_iterations, factor * _MOST_PRODUCTS)
     return jnp.where(thorough, most, factor * usual)
 
 
@@ -54,7 +54,7 @@ def predict(
     hessian: Matvec,
     curvature: Curvature,
     tolerance: Array,
-    journey: Journey,
+    summary: RunSummary,
     solves: Array,
     thorough: Array,
     *,
@@ -90,7 +90,7 @@ def predict(
         done = (has_step & at.has_shrunk(_ACCURACY)) | (newton & certifies & is_complete(at))
         return done | (at.products >= limit) | ~solves
 
-    limit = most_products(journey, thorough & newton)
+    limit = most_products(summary, thorough & newton)
     target = masked(select(newton, -point.grad * (scales / unit), scattered(point.x, 1)), free)
     flat = jnp.where(newton, _SLOPE_ROUNDINGS**2 * eps**2, FLAT_ROUNDINGS * eps).astype(unit.dtype)
     found = conjugate_gradients(matvec, target, precondition, is_done, flat=flat)

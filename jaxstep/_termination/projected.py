@@ -18,7 +18,7 @@ from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 from jaxstep._problem.scaling import Curvature
 
-from .margins import ARRIVAL, Journey
+from .margins import ARRIVAL, RunSummary
 from .matrix_free import most_products
 from .prediction import Prediction
 
@@ -47,7 +47,7 @@ def predict(
     hessian: Matvec,
     curvature: Curvature,
     tolerance: Array,
-    journey: Journey,
+    summary: RunSummary,
     solves: Array,
     thorough: Array,
 ) -> Prediction:
@@ -79,7 +79,7 @@ def predict(
         )
 
     def goes_on(at: _Descent) -> Array:
-        limit = most_products(journey, thorough, _PRODUCTS_FACTOR)
+        limit = most_products(summary, thorough, _PRODUCTS_FACTOR)
         return solves & (at.idle < 2) & (at.products < limit)
 
     x, step, count = point.x, weights.max_abs(), jnp.int32(0)

@@ -22,7 +22,7 @@ from jaxstep._problem.scaling import Curvature
 from . import candidates, dense, kinks, margins, matrix_free, projected
 from .candidates import CURVATURE, NEWTON, NONE, TO_START, TO_ZERO
 from .kinks import Cut
-from .margins import Journey, Margins
+from .margins import Margins, RunSummary
 from .prediction import Prediction
 from .trials import CONTRADICTIONS, Expectation, Findings, judge_trial, scheduled
 
@@ -92,7 +92,7 @@ def _predict(
     point: Point,
     grad: Vector,
     normal: Vector | None,
-    journey: Journey,
+    summary: RunSummary,
     candidate: Array,
     thorough: Array,
     certifies: bool,
@@ -104,15 +104,15 @@ def _predict(
             problem,
             point,
             grad,
-            journey.fall,
+            summary.fall,
             candidate < NONE,
             newton if certifies else None,
             normal,
         )
     hessian = problem.hessian_at(point)
-    curvature = scaling.measure(domain, point, hessian, journey.fall)
-    tolerance = margins.margins_at(domain, point, curvature, journey).tolerance
-    known = domain, point, hessian, curvature, tolerance, journey, solves, thorough
+    curvature = scaling.measure(domain, point, hessian, summary.fall)
+    tolerance = margins.margins_at(domain, point, curvature, summary).tolerance
+    known = domain, point, hessian, curvature, tolerance, summary, solves, thorough
     if domain.feasible.is_projected:
         return curvature, projected.predict(*known)
     eps = problem.product_eps
@@ -129,7 +129,7 @@ def _bowl(prediction: Prediction, known: Margins, is_plain: Array) -> Bowl:
 def prepare(
     problem: Problem,
     point: Point,
-    journey: Journey,
+    summary: RunSummary,
     candidate: Array,
     check: Check,
     certifies: bool,
@@ -145,29 +145,29 @@ def prepare(
         cut = select(again, kinks.aggregate(*check.cuts, check.inverse), cut)
         normal = select(again, kinks.normal(*check.cuts, jnp.abs(point.value)), x.zeros_like())
     curvature, prediction = _predict(
-        problem, point, cut.grad, normal, journey, candidate, again, certifies
+        problem, point, cut.grad, normal, summary, candidate, again, certifies
     )
     decrease = prediction.decrease + cut.error
 
-    short = margins.short_multiple(x, journey.origin, curvature.scales, prediction.step)
+    short = margins.short_multiple(x, summary.origin, curvature.scales, prediction.step)
     towards_zero = margins.is_towards_zero(point.value, decrease) & jnp.logical_not(
         prediction.negative
     )
     # One variable's long journey must not excuse a step that would take another far.
     towards_zero &= ~(short < 1) & margins.moves_only_zeros(
-        domain, x, journey.origin, prediction.step
+        domain, x, summary.origin, prediction.step
     )
     excused = jnp.where(newton, towards_zero, check.towards_zero)
-    known = margins.margins_at(domain, point, curvature, journey)
-    negligible = jnp.minimum(margins.negligible(domain, point, curvature, journey), known.ceiling)
+    known = margins.margins_at(domain, point, curvature, summary)
+    negligible = jnp.minimum(margins.negligible(domain, point, curvature, summary), known.ceiling)
     known = known._replace(rounding=known.rounding + jnp.where(excused, negligible, 0))
 
     direction, following, thrown = prediction.step, jnp.int32(NONE), jnp.array(False)
     if certifies and not domain.feasible.is_projected:
         grad = domain.feasible.reduced(x, point.grad)
-        leapt = domain.eps * journey.start_value > jnp.abs(point.value)
+        leapt = domain.eps * summary.start_value > jnp.abs(point.value)
         back, down, thrown = candidates.off_plateau(
-            x, grad, journey.origin, curvature, known.tolerance, leapt
+            x, grad, summary.origin, curvature, known.tolerance, leapt
         )
         weakest = candidates.along_weakest(prediction, curvature, known.tolerance, domain.eps)
         others = {TO_ZERO: down, TO_START: back, CURVATURE: weakest}

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxstep._backend.data import unmasked
 from jaxstep._core.abilities import primitives
 from jaxstep._core.control import any_traced
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import full_precision
+from jaxstep._tracing.data import unmasked
 
 from ._columns import as_jax_array, each_within, stand_in
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.flat import FlatCall
 from jaxstep._core.result import Result
 from jaxstep._core.rounding import out_of_range
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import select
 from jaxstep._sensitivity.linear import refusing_derivatives
+from jaxstep._tracing.flat_call import FlatCall
 
 _GROWTH = (1 + 5**0.5) / 2
 _SECTION = 2 - _GROWTH

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._backend.data import is_column
 from jaxstep._core.layout import is_numeric
+from jaxstep._tracing.data import is_column
 
 # pandas skips missing values in these, or has another divisor.
 _STATISTICS = frozenset(["cumprod", "cumsum", "max", "mean", "min", "prod", "std", "sum", "var"])

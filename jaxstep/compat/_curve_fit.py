@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._backend.data import checked
 from jaxstep._core.control import any_traced
+from jaxstep._tracing.data import checked
 
 from ._arguments import (
     DIFFERENCES,

@@ -13,8 +13,6 @@ from jax import Array
 
 from jaxstep._api.fitting import Choices
 from jaxstep._api.options import check_settings
-from jaxstep._backend.flat import FlatCall
-from jaxstep._backend.sparsity import inspect_residuals
 from jaxstep._core.checks import check_choice, check_memory, check_range
 from jaxstep._core.control import any_traced
 from jaxstep._core.fit import Fit
@@ -25,6 +23,8 @@ from jaxstep._problem.residuals import columns_of
 from jaxstep._sensitivity.covariance import from_jacobian
 from jaxstep._sensitivity.derivatives import moved_among
 from jaxstep._sensitivity.linear import modes
+from jaxstep._tracing.flat_call import FlatCall
+from jaxstep._tracing.sparsity import inspect_residuals
 from jaxstep.methods._marquardt import levenberg_marquardt
 
 from ._arguments import (

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstep._backend.trace import trace
 from jaxstep._core.abilities import uncached
 from jaxstep._core.checks import check_kind, check_range
 from jaxstep._core.layout import split_variables
@@ -25,6 +24,7 @@ from jaxstep._method import suited_to
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.feasible import FeasibleSet
 from jaxstep._problem.problem import Problem
+from jaxstep._tracing.trace import trace
 from jaxstep.rules import Search
 
 from ._drawing import axes

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.rounding import GENEROSITY, SURE_ROUNDINGS, VALUE_ROUNDINGS
+from jaxstep._core.rounding import NOISE_EXPONENT, SURE_ROUNDINGS, VALUE_ROUNDINGS
 from jaxstep.rules import Line, Trial
 
 
@@ -16,7 +16,7 @@ def rise(line: Line, trial: Trial, above: Array) -> Array:
     """
     eps = float(jnp.finfo(line.value.dtype).eps)
     # `line.noise` is generous, and this is the few roundings within it that are sure to be there.
-    blur = SURE_ROUNDINGS * eps**GENEROSITY * line.noise
+    blur = SURE_ROUNDINGS * eps**NOISE_EXPONENT * line.noise
     has_slope = jnp.isfinite(trial.slope)
     # With no slope to check it, only a difference in the last digits is put down to rounding.
     gap = jnp.where(has_slope, blur, VALUE_ROUNDINGS * eps * jnp.abs(line.value))

@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull
 
 import jaxstep
 from jaxstep import Status, solve_complementarity
-from jaxstep._api.merit import fischer_burmeister
+from jaxstep._kinds.fischer_burmeister import fischer_burmeister
 
 
 def kojima_shindo(x):

@@ -268,7 +268,7 @@ def test_a_batch_with_frozen_entries_is_native():
     results = run(jnp.array([3, 3**0.5, 0.5]))
     np.testing.assert_allclose(results.x[:2], [[-2, -2, 1], [-1, -1, 1]], rtol=1e-5)
     assert results.status[2] == Status.INFEASIBLE and "In conflict" in repr(results)
-    if jaxstep._backend.native.host.obstacle() is None:
+    if jaxstep._native.host.obstacle() is None:
         assert jaxstep.which_compiler(run, jnp.ones(3))[0].compiler == "native"
 
 

@@ -224,5 +224,5 @@ def test_a_small_system_is_native_and_a_sparse_one_says_why_not():
         return jaxstep.which_compiler(root, bratu, jnp.zeros(size), args=(1.0,))[0]
 
     assert "sparse" in choice(300).reason
-    if jaxstep._backend.native.host.obstacle() is None:
+    if jaxstep._native.host.obstacle() is None:
         assert choice(5).compiler == "native"

@@ -9,11 +9,11 @@ import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import jaxstep
-from jaxstep._backend.trace import trace
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import Vector
 from jaxstep._problem.feasible import Box, FeasibleSet
 from jaxstep._problem.gradients import differentiate
+from jaxstep._tracing.trace import trace
 
 START = np.float32([-1.2, 1.0])
 

@@ -7,9 +7,9 @@ import pytest
 import scipy.optimize
 
 import jaxstep
-from jaxstep._backend.trace import trace
 from jaxstep._core.traced import Traced
 from jaxstep._problem.singular import mend_derivatives
+from jaxstep._tracing.trace import trace
 
 DOSES, FAR = np.array([0.0, 1, 2, 4, 8]), np.array([0.0, 48, 49, 50, 51, 52])
 MODELS = {

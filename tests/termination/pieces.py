@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstep._backend.trace import trace
 from jaxstep._core.vector import Vector
 from jaxstep._problem.feasible import Box
-from jaxstep._termination.margins import Journey
+from jaxstep._termination.margins import RunSummary
+from jaxstep._tracing.trace import trace
 
 EPS = float(np.finfo(np.float32).eps)
 
@@ -32,10 +32,10 @@ def at(f, x, lower=None, upper=None):
     return problem, problem.evaluate(x)
 
 
-def journey(point, origin=None, start_value=None, max_iterations=10_000):
+def summary(point, origin=None, start_value=None, max_iterations=10_000):
     origin = point.x if origin is None else vector(origin)
     start = point.value if start_value is None else jnp.float32(start_value)
-    return Journey(origin, start, jnp.float32(0), jnp.int32(0), jnp.int32(max_iterations))
+    return RunSummary(origin, start, jnp.float32(0), jnp.int32(0), jnp.int32(max_iterations))
 
 
 def squares(columns, data):

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pieces import EPS, at, journey, numbers, vector
+from pieces import EPS, at, numbers, summary, vector
 
 from jaxstep import Status
 from jaxstep._problem.feasible import ConvexSet
@@ -40,14 +40,14 @@ def test_the_tests_of_the_gradient():
 
 def test_the_margins_are_four_roundings_and_the_cost_of_the_last_digits():
     here = point([1000, 2], 3)
-    found = margins.margins_at(DOMAIN, here, curvature([4, 1e6]), journey(here))
+    found = margins.margins_at(DOMAIN, here, curvature([4, 1e6]), summary(here))
     np.testing.assert_allclose(found.rounding, 12 * EPS, rtol=1e-6)
     np.testing.assert_allclose(found.spacing, 8e6 * EPS**2, rtol=1e-6)
 
 
 def test_a_funnels_curvature_excuses_no_more_than_noise_could():
     here = point([1, 1], -8)
-    found = margins.margins_at(DOMAIN, here, curvature([1e20, 1]), journey(here))
+    found = margins.margins_at(DOMAIN, here, curvature([1e20, 1]), summary(here))
     np.testing.assert_allclose(found.spacing, 8 * EPS ** (1 / 3), rtol=1e-6)
 
 

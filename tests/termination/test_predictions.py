@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from pieces import EPS, at, journey, numbers, squares, vector
+from pieces import EPS, at, numbers, squares, summary, vector
 
 from jaxstep import Status
 from jaxstep._problem import scaling
@@ -35,7 +35,7 @@ def by_products(f, x, newton=YES, thorough=YES, max_iterations=10_000):
         problem, point = at(f, x)
         hessian = problem.hessian_at(point)
         curvature = scaling.measure(problem.domain, point, hessian, 0.0)
-        trip = journey(point, max_iterations=max_iterations)
+        trip = summary(point, max_iterations=max_iterations)
         known = problem.domain, point, hessian, curvature, 4 * EPS * point.value, trip
         options = {"newton": newton, "certifies": True, "eps": EPS}
         return matrix_free.predict(*known, jnp.array(True), thorough, **options)
@@ -157,7 +157,7 @@ def test_within_a_convex_set_it_is_that_of_the_projection():
             problem.hessian_at(point),
         )
         curvature = scaling.measure(domain, point, hessian, 0.0)
-        return projected.predict(domain, point, hessian, curvature, EPS, journey(point), YES, NO)
+        return projected.predict(domain, point, hessian, curvature, EPS, summary(point), YES, NO)
 
     found = predict(start)
     np.testing.assert_allclose(start + numbers(found.step), [0.75, 0.25, 0], atol=1e-5)

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._backend.trace import check_value
 from jaxstep._core.layout import Layout, is_numeric, is_variable
 from jaxstep._core.vector import Matvec, Vector
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.point import Point
 from jaxstep._problem.problem import completed_by, has_hessian, hessian_at
+from jaxstep._tracing.trace import check_value
 
 # Two letters of five that have changed places are this alike.
 _LIKENESS = 0.75

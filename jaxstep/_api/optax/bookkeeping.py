@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._api.constraints import make_box
+from jaxstep._api.bounds import make_box
 from jaxstep._core.layout import Layout
 from jaxstep._core.status import Status
 from jaxstep._core.vector import Vector, cast_like, finite, select

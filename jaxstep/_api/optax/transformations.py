@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxstep import searches, stepsizes
-from jaxstep._api.constraints import check_bounds, constrained_method
+from jaxstep._api.bounds import check_bounds, constrained_method
 from jaxstep._method import Method, refuse_jacobian
 from jaxstep.rules import Search, StepSize
 

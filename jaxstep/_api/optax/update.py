@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxstep._api.constraints import bound_leaves
+from jaxstep._api.bounds import bound_leaves
 from jaxstep._core import control
 from jaxstep._core.layout import Layout
 from jaxstep._core.vector import Vector

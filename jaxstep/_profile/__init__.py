@@ -1,0 +1,1 @@
+"""Where a profile of `f` crosses a level: the ends of intervals, and the points of contours."""

@@ -1,0 +1,298 @@
+"""Where the profile of `f` first rises to a level, along a ray in some of the variables.
+
+Each step expands `f` to second order at one point. That gives Newton's step in the other variables,
+and the profile's value, slope and curvature, from which the next point on the ray follows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core import control
+from jaxstep._core.status import Status, first_that_holds
+from jaxstep._core.vector import cast_like, contract, flatten, select, unflatten
+from jaxstep._linalg.box_qp import within_bounds
+from jaxstep._linalg.operators import Solution, Symmetric
+from jaxstep._linalg.products import diagonal_of, whole_matrix
+from jaxstep._problem.problem import Problem
+
+# A crossing is found to this share of the rise, and a last correction takes it further.
+_ACCURACY = 1e-3
+# If rounding is over this share of the rise, it decides where the end is.
+_BLURRED = 0.5
+# A value this share of the rise below the minimum's is a better point, and no inaccuracy.
+_LOWER = 0.02
+# The others are at their minimum once they could gain only this share of what is left to rise.
+_SETTLED = 0.05
+# The factor on the distance from one point to the next, so that no dip is leapt, and on a step
+# that fails.
+_GROWTH, _CUT = 2, 0.25
+# Beyond so many first steps it grows by the second number, and beyond the third it is infinite.
+_NEAR, _FAR_GROWTH, _FAR = 30, 10, 1e8
+# So is it once the last digits of `x` cost this share of the rise, if the profile is that flat.
+_COARSE = 0.01
+# A first step is at most so many times the variable's size and its error with the others held.
+_LONGEST_FIRST = 1e3
+# The others' step is at most so many of those errors, and visits so many faces of the box.
+_LONGEST, _MOST_FACES = 30, 3
+# One that lies on a maximum is given this slope, in such errors, so that it leaves.
+_TILT = 0.1
+# A step is short if it multiplies the distance by less than this.
+_SHORT = 1.01
+_ROUNDINGS, _MOST_EVALUATIONS = 4, 300
+
+
+class Ray(NamedTuple):
+    """The variables that are `pinned` lie at `origin + t direction`, up to `t = longest`.
+
+    One that reaches a bound stays on it. All arrays are over the blocks laid end to end.
+    """
+
+    origin: Array
+    direction: Array
+    pinned: Array
+    lower: Array
+    upper: Array
+    rise: Array
+    longest: Array
+
+    def at(self, t: Array, others: Array) -> Array:
+        x = jnp.where(self.pinned, self.origin + t * self.direction, others)
+        # Rounding must not leave a variable short of the bound that it has reached.
+        x = jnp.where(self.pinned & (t >= self.rooms), self.ends, x)
+        return jnp.clip(x, self.lower, self.upper)
+
+    @property
+    def ends(self) -> Array:
+        return jnp.where(
+            self.direction == 0, self.origin, jnp.where(self.direction > 0, self.upper, self.lower)
+        )
+
+    @property
+    def rooms(self) -> Array:
+        return jnp.where(self.direction == 0, 0, (self.ends - self.origin) / self.direction)
+
+
+class Crossing(NamedTuple):
+    """`height` is the profile's above the origin, and `best` the lowest point that was met."""
+
+    x: Array
+    t: Array
+    height: Array
+    status: Array
+    best: Array
+    best_value: Array
+
+
+class _Local(NamedTuple):
+    """The profile near a point: the others' `step` to it, and their `tangent` along it."""
+
+    x: Array
+    t: Array
+    value: Array
+    step: Array
+    tangent: Array
+    gain: Array
+    slope: Array
+    curvature: Array
+    stiffness: Array  # The curvature with the others held.
+    digits: Array  # The cost of the last digits of `x`.
+
+
+def expand(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """The value, the gradient and the Hessian."""
+    like = problem.like_x.map(lambda block: jnp.zeros(block.shape, block.dtype))
+    point = problem.evaluate(unflatten(x, like))
+    return point.value, flatten(point.grad), whole_matrix(problem.hessian_at(point), like)
+
+
+def _local(problem: Problem, ray: Ray, t: Array, x: Array) -> _Local:
+    value, grad, hessian = expand(problem, x)
+    is_blocked = jnp.where(grad > 0, x <= ray.lower, x >= ray.upper) & (grad != 0)
+    held = ray.pinned | (ray.lower == ray.upper) | is_blocked
+    direction, diagonal = jnp.where(t < ray.rooms, ray.direction, 0), jnp.abs(diagonal_of(hessian))
+    # What is held may have an infinite slope or curvature.
+    is_in = ~held | (direction != 0)
+    grad, hessian = jnp.where(is_in, grad, 0), jnp.where(is_in[:, None] & is_in, hessian, 0)
+    scales = jnp.where(
+        (diagonal > 0) & (diagonal < jnp.inf), diagonal**-0.5, jnp.where(x == 0, 1, jnp.abs(x))
+    )
+    low, high = (
+        jnp.clip((end - x) / scales, -_LONGEST, _LONGEST) for end in (ray.lower, ray.upper)
+    )
+    # A width that enters as its square has no slope at 0, even once that has become a maximum.
+    slopes, inwards = grad * scales, jnp.where(high >= -low, -_TILT, _TILT)
+    is_peak = (diagonal_of(hessian) < 0) & (jnp.abs(slopes) < _TILT**2)
+    model = Symmetric(hessian * scales[:, None] * scales, jnp.where(is_peak, inwards, slopes))
+
+    def solve(model: Symmetric) -> tuple[Solution, Array]:
+        return model.solve(problem.product_eps), jnp.array(True)
+
+    face = within_bounds(
+        model, jnp.where(held, 0, low), jnp.where(held, 0, high), solve, held, _MOST_FACES
+    )
+
+    step, pull = scales * face.solution.step, contract(hessian, direction, 1)
+    tangent = jnp.where(
+        face.held, 0, -scales * face.solution.factors.solve(jnp.where(face.held, 0, scales * pull))
+    )
+    stiffness = jnp.sum(pull * direction)
+    return _Local(
+        x=x,
+        t=t,
+        value=value,
+        step=step,
+        tangent=tangent,
+        gain=jnp.maximum(-model.change(face.solution.step), 0),
+        slope=jnp.sum(grad * direction + pull * step),
+        curvature=stiffness + jnp.sum(pull * tangent),
+        stiffness=stiffness,
+        digits=jnp.sum(jnp.where(is_in, diagonal * (problem.eps * x) ** 2, 0)),
+    )
+
+
+class _State(NamedTuple):
+    """A search between two evaluations.
+
+    Attributes:
+        step_length: Of the others' step from `base` to `trial`, or 0 if its `t` is new.
+        inside: The farthest point of the profile that is below the level.
+        outside: The nearest `t` that is known to be above it.
+        first: The first `t` that was tried.
+    """
+
+    found: Crossing
+    trial: Array
+    t: Array
+    step_length: Array
+    base: _Local
+    inside: _Local
+    outside: Array
+    is_edge: Array  # Whether `f` was not finite there.
+    is_sure: Array  # Whether a short step led there, so that the others kept to their valley.
+    origin_value: Array
+    first: Array
+    evaluations: Array
+
+
+def _next_t(ray: Ray, at: _State, short: Array, height: Array) -> Array:
+    """Where the profile's parabola meets the level, if that is near and within the bracket."""
+    base, inside = at.base, at.inside.t
+    root = jnp.sqrt(jnp.maximum(base.slope**2 + 2 * base.curvature * short, 0))
+    t = base.t + jnp.where(base.slope + root > 0, 2 * short / (base.slope + root), jnp.inf)
+    size = jnp.max(jnp.where(ray.direction == 0, 0, jnp.abs(ray.origin / ray.direction)))
+    error = jnp.where(base.stiffness > 0, jnp.sqrt(ray.rise / base.stiffness), 0)
+    size = jnp.where(size + error > 0, size + error, 1)
+    first = jnp.where(t <= _LONGEST_FIRST * size, t, size)
+    growth = jnp.where(inside > _NEAR * at.first, _FAR_GROWTH, _GROWTH)
+    t = jnp.where(
+        at.evaluations == 0, first, jnp.where(at.outside < jnp.inf, t, jnp.fmin(t, growth * inside))
+    )
+    is_sound = (inside < t) & (t < at.outside) & (height < _NEAR * ray.rise)
+    middle = jnp.where(inside > 0, inside / 2 + at.outside / 2, _CUT * at.outside)
+    return jnp.where(is_sound, t, jnp.where(at.outside < jnp.inf, middle, growth * inside))
+
+
+def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
+    new, is_first, eps = (
+        _local(problem, ray, state.t, state.trial),
+        state.evaluations == 0,
+        problem.eps,
+    )
+    origin_value = jnp.where(is_first, new.value, state.origin_value)
+    rounding = _ROUNDINGS * eps * jnp.abs(origin_value)
+    is_finite = jnp.isfinite(new.value + new.gain + new.slope + new.curvature)
+    accepted = is_finite & ((state.step_length == 0) | (new.value < state.base.value))
+    base = select(accepted | is_first, new, state.base)
+    step_length = jnp.where(accepted, 1, _CUT * state.step_length)
+    # Where no step in the others is lower, the model's promise is void.
+    base = base._replace(gain=jnp.where(step_length < eps**0.5, 0, base.gain))
+    height, tolerance = (
+        base.value - base.gain - origin_value,
+        _ACCURACY * ray.rise + rounding + base.digits,
+    )
+    short, longest = ray.rise - height, jnp.minimum(jnp.max(ray.rooms), ray.longest)
+
+    is_undefined = ~is_finite & (state.step_length == 0)
+    is_last = (base.t >= longest) & (short > 0)
+    allowed = jnp.where(is_last, 0, _SETTLED * jnp.minimum(jnp.abs(short), ray.rise)) + tolerance
+    is_settled = ~is_undefined & (base.gain <= allowed)
+    is_inside = is_settled & (short > 0)
+    is_outside = is_undefined | (is_settled & (short <= 0))
+    at = state._replace(
+        base=base,
+        inside=select(is_inside | is_first, base, state.inside),
+        outside=jnp.where(is_outside, state.t, state.outside),
+        is_edge=jnp.where(is_outside, is_undefined, state.is_edge),
+        is_sure=jnp.where(is_outside, state.t <= _SHORT * state.inside.t, state.is_sure),
+        origin_value=origin_value,
+    )
+    t = jnp.minimum(_next_t(ray, at, short, jnp.where(is_undefined, jnp.inf, height)), longest)
+    # After a long step it may be the others that left the domain, so that is no end of the bracket.
+    at = at._replace(
+        outside=jnp.where(
+            is_undefined & (state.t > _SHORT * at.inside.t), state.outside, at.outside
+        )
+    )
+    # A long step may also have thrown them on to a plateau, so a sudden rise is tried again.
+    is_sudden = is_inside & (at.outside <= _SHORT * base.t) & (short > _SETTLED * ray.rise)
+    retries = is_sudden & ~at.is_sure
+    t, outside = select(retries, (at.outside, jnp.inf), (t, at.outside))
+    at = at._replace(outside=outside)
+    anchor = select(is_inside | (is_settled & (height < _GROWTH * ray.rise)), base, at.inside)
+    onward = ray.at(t, anchor.x + anchor.step + (t - anchor.t) * anchor.tangent)
+    moves = is_settled | is_undefined
+
+    is_met = is_settled & (jnp.abs(short) <= tolerance)
+    is_closed = (
+        moves & (at.outside - at.inside.t <= _ROUNDINGS * eps * at.outside) & (at.outside < jnp.inf)
+    )
+    is_near_level = jnp.abs(short) <= _SETTLED * ray.rise
+    is_flat = jnp.abs(base.slope) * base.t <= _COARSE * short + rounding
+    is_far = (base.t > _FAR * at.first) | (base.digits > _COARSE * ray.rise)
+    is_lower = is_finite & (
+        new.value < origin_value - _LOWER * ray.rise - rounding - _NEAR * new.digits
+    )
+    cases = [
+        (is_first & ~is_finite, Status.NON_FINITE_START),
+        (is_lower, Status.NOT_A_MINIMUM),
+        (is_met & ~(tolerance < _BLURRED * ray.rise), Status.PRECISION_LIMIT),
+        (is_met | (is_closed & ~at.is_edge & is_near_level), Status.CONVERGED),
+        (is_closed & ~at.is_edge, Status.STALLED),
+        (is_settled & is_last, Status.AT_BOUND),
+        (is_closed, Status.EDGE_OF_DOMAIN),
+        (is_inside & ~is_first & is_far & is_flat, Status.UNBOUNDED),
+        (state.evaluations >= _MOST_EVALUATIONS, Status.MAX_EVALUATIONS),
+    ]
+    correction = jnp.where(
+        is_met & (jnp.abs(short) < _SETTLED * base.slope * base.t), short / base.slope, 0
+    )
+    end = select(is_met | is_last, base, at.inside)
+    is_best = is_first | (is_finite & (new.value < state.found.best_value))
+    best = select(is_best, (new.x, new.value), state.found[-2:])
+    x = ray.at(end.t + correction, end.x + end.step)
+    following = at._replace(
+        found=Crossing(
+            x, end.t + correction, height, first_that_holds(cases, Status.RUNNING), *best
+        ),
+        trial=jnp.where(moves, onward, ray.at(base.t, base.x + step_length * base.step)),
+        t=jnp.where(moves, t, base.t),
+        step_length=jnp.where(moves, 0, step_length),
+        first=jnp.where(state.first == 0, jnp.where(moves, t, 0), state.first),
+        evaluations=state.evaluations + 1,
+    )
+    return cast_like(following, state)
+
+
+def cross(problem: Problem, ray: Ray) -> Crossing:
+    x, zero, count = ray.origin, jnp.zeros_like(ray.rise), jnp.int32(0)
+    blank = _Local(x, zero, zero, x, x, *[zero] * 5)
+    no = count > 0
+    found = Crossing(x, zero, zero, count + Status.RUNNING.value, x, zero)
+    first = _State(found, x, zero, zero, blank, blank, zero + jnp.inf, no, no, zero, zero, count)
+    return control.while_loop(
+        lambda at: at.found.status == Status.RUNNING.value,
+        lambda at: _advance(problem, ray, at),
+        first,
+    ).found
