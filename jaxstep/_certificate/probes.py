@@ -136,21 +136,26 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
     """Goes out until the merit rises."""
     model, direction = at.model, line.direction
     cost, moves = model.cost(direction), jnp.abs(direction) > SMALL_SHARE
-    # Rounded data tilt a direction along which columns cancel.
-    tilt = MARGIN * claim.eps * jnp.sqrt(jnp.abs(model.value)) * jnp.sqrt(cost) * (line.flat > 0)
+    # Where variables cancel, their rounding grows with the move, and rounded data tilt a flat one.
+    is_joint = jnp.sum(moves) > 1
+    blur = (
+        MARGIN
+        * jnp.sqrt(cost)
+        * jnp.where(line.flat > 0, claim.eps, claim.merit.evaluator.eps * is_joint)
+    )
+    tilt, flat = blur * jnp.sqrt(jnp.abs(model.value)), jnp.maximum(line.flat, blur**2)
 
     def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (side, old), length = carry, carry[0].length
         x, is_cut = claim.moved(model.x, length * direction)
         value, margins = claim.merit(x)
-        change, level = value - model.value, at.level + length * (tilt + length * line.flat)
-        rises, is_feasible = (
-            ~(change <= jnp.minimum(side.change, 0) + level),
-            claim.is_feasible(margins),
-        )
-        # A function of ratios is level along a ray, as far back as its origin.
-        has_turned = jnp.all(~moves | (x / model.x < SMALL_SHARE**2)) & (jnp.sum(moves) > 1)
-        is_outside = jnp.isnan(value) | ~is_feasible | (has_turned & ~line.is_way_off)
+        # A function of ratios is level along a ray, but ever noisier, as far back as its origin.
+        shrunk = jnp.max(jnp.where(moves, x / model.x, -jnp.inf))
+        shrunk = jnp.where(is_joint & ~line.is_way_off, jnp.fmin(shrunk, 1), 1)
+        level = (at.level + length * (tilt + length * flat)) / jnp.maximum(shrunk, SMALL_SHARE) ** 2
+        change, is_feasible = value - model.value, claim.is_feasible(margins)
+        rises = ~(change <= jnp.minimum(side.change, 0) + level)
+        is_outside = jnp.isnan(value) | ~is_feasible | (shrunk < SMALL_SHARE**2)
         is_level = (jnp.abs(change) <= level) | is_outside
         changes_at = jnp.minimum(side.changes_at, jnp.where(is_level, jnp.inf, length))
         goes_far = line.goes_far & (length == _LONGEST) & (changes_at == jnp.inf) & (change == 0)
