@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import cast_like
+from jaxstep._core.vector import cast_like, select
 
 from .model import MARGIN, SMALL_SHARE, Claim, Model, holds_along, model_of, resolution, tolerance
 
 # The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
 # along `exp(-x)`, that takes about half of the most steps.
 _EXHAUSTED, _MOST_STEPS = 1e-7, 48
+# By then the steps to the minimum of `x^20` have shrunk to this share, and those along `exp(-x)`
+# have not. Any regular minimum takes fewer steps than the second number.
+_CONTRACTED, _FEW_STEPS = 0.5, 6
 # A step that fails gets a shift, which grows by this factor: to 1e12 times the first in all.
 _SHIFT_UP, _MOST_SHIFTS = 4, 20
 
@@ -27,6 +30,7 @@ class Descent(NamedTuple):
         tolerance: The fall that is excused at the claimed point.
         holds: For each direction of the `model`, whether that is borne out along it.
         level: The least change that can be told from rounding, and from what is left to gain.
+        strides: The length of the last step, and of the longest.
         is_going: Whether the last step was lower. At the end, it shows that the steps ran out.
     """
 
@@ -37,7 +41,14 @@ class Descent(NamedTuple):
     level: Array
     steps: Array
     evaluations: Array
+    strides: tuple[Array, Array]
     is_going: Array
+
+    @property
+    def follows_asymptote(self) -> Array:
+        """Whether nothing is left to gain, and yet the steps have not contracted."""
+        last, longest = self.strides
+        return ~self.is_going & (self.steps > _FEW_STEPS) & (last > _CONTRACTED * longest)
 
 
 def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array, Array, Array]:
@@ -51,7 +62,7 @@ def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array, Ar
         x = claim.moved(model.x, model.step(shift))[0]
         following = jnp.maximum(_SHIFT_UP * shift, least)
         value, margins = claim.merit(x)
-        return tries + 1, following, x, (value < model.value) & claim.is_feasible(margins)
+        return tries + 1, following, x, (value < model.value) & ~jnp.any(claim.misses(margins))
 
     first = jnp.int32(0), jnp.zeros_like(least), model.x, jnp.array(False)
     return control.while_loop(
@@ -73,12 +84,14 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
         )
         level = least + MARGIN * jnp.where(is_due, 0, decrease)
         count = at.evaluations + 2 * model.x.size + tries
-        following = Descent(x, model, excused, holds, level, at.steps + 1, count, is_lower)
+        stride = jnp.max(jnp.abs(x - model.x) / claim.sizes)
+        strides = select(is_lower, (stride, jnp.maximum(stride, at.strides[1])), at.strides)
+        following = Descent(x, model, excused, holds, level, at.steps + 1, count, strides, is_lower)
         return cast_like(following, at)
 
     blank = Model.blank(claim.x)
     zero, holds, none = blank.value, blank.slopes > 0, jnp.int32(0)
-    start = Descent(claim.x, blank, zero, holds, zero, none, none, jnp.array(True))
+    start = Descent(claim.x, blank, zero, holds, zero, none, none, (zero, zero), jnp.array(True))
     return control.while_loop(lambda at: at.is_going & (at.steps < _MOST_STEPS), advance, start)
 
 
@@ -91,4 +104,6 @@ def without_model(claim: Claim) -> Descent:
     level = resolution(claim, model, claim.digits)
     # An iteration within `f`, such as an adaptive solver's, makes it jump by more than rounding.
     excused = level + SMALL_SHARE * jnp.abs(claim.value) + claim.eps * jnp.abs(claim.start_value)
-    return Descent(claim.x, model, excused, blank.slopes > 0, level, none, none, none > 0)
+    return Descent(
+        claim.x, model, excused, blank.slopes > 0, level, none, none, (level, level), none > 0
+    )

@@ -27,6 +27,11 @@ class Objective:
     # Whether a solution is a point at which the merit is 0.
     is_root = False
 
+    @property
+    def binding(self) -> Array:
+        """Which constraints have a multiplier."""
+        return jnp.zeros(0, bool)
+
     def calibrated(self, x: Array, sizes: Array) -> Self:
         """With any weights that it needs, measured at `x`."""
         return self
@@ -100,11 +105,20 @@ class SquaredResiduals(SumOfSquares):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class AugmentedLagrangian(Objective):
-    """`f + sum(rho m^2 / 2 - y m)`, where `m` is `c`, or for an inequality `min(c, y / rho)`."""
+    """`f + sum(rho m^2 / 2 - y m)`, where `m` is `c`, or for an inequality `min(c, y / rho)`.
+
+    A constraint is met if it is missed by less than `eps` of its terms.
+    """
 
     multipliers: Array
     is_inequality: Array
-    penalties: Array | None = None
+    eps: float = dataclasses.field(metadata={"static": True})
+    penalties: Array | None = None  # The square root of each `rho`.
+    terms: Array | None = None
+
+    @property
+    def binding(self) -> Array:
+        return self.multipliers != 0
 
     def _numbers(self, x: Array) -> tuple[Array, Array]:
         return self.evaluator.outputs(x)[0], self.residuals(x)
@@ -121,16 +135,17 @@ class AugmentedLagrangian(Objective):
         change = jnp.sum(columns[:, : x.size] * sizes) + jnp.sum(jnp.abs(self.multipliers) * terms)
         # The square root of each is in range wherever the constraint itself is.
         roots = jnp.sqrt(_PENALTY * change) * _reciprocal(terms)
-        return dataclasses.replace(self, penalties=roots)
+        return dataclasses.replace(self, penalties=roots, terms=terms)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         (value, constraints), roots = self._numbers(x), self.penalties
-        assert roots is not None
+        assert roots is not None and self.terms is not None
         value, constraints = value.astype(roots.dtype), constraints.astype(roots.dtype)
         scaled, y = constraints * roots, self.multipliers * _reciprocal(roots)
         misses = jnp.where(self.is_inequality & (scaled > y), y, scaled)
         merit = value + jnp.sum(misses * (misses / 2 - y))
-        return merit, jnp.where(self.is_inequality, constraints, -jnp.abs(constraints))
+        margins = jnp.where(self.is_inequality, constraints, -jnp.abs(constraints))
+        return merit, margins + self.eps * self.terms
 
     def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
         (value, grad), hessian = jax.linearize(jax.value_and_grad(lambda x: self(x)[0]), x)

@@ -46,9 +46,9 @@ class Claim(NamedTuple):
     digits: Array
     eps: float
 
-    def is_feasible(self, margins: Array) -> Array:
-        """Whether a point with these misses no constraint by more than `x` does."""
-        return jnp.all(margins >= jnp.minimum(self.margins, 0))
+    def misses(self, margins: Array) -> Array:
+        """Which constraints a point with these margins misses, by more than `x` does."""
+        return ~(margins >= jnp.minimum(self.margins, 0))
 
     def moved(self, x: Array, move: Array) -> tuple[Array, Array]:
         """The point to which a move leads, and whether a bound has cut it short."""

@@ -22,6 +22,8 @@ _FIRST_LENGTHS, _LONGEST = [_GROWTH**power for power in range(-12, -2)], _GROWTH
 _LOPSIDED = 16
 # A move of so many sizes lets a narrow peak reach data that lie far from it.
 _FAR = 1e6
+# Variables shrink to the size of their start, or by this factor if that is less.
+_SHRUNK = 2.0**-12
 
 
 class Findings(NamedTuple):
@@ -80,6 +82,7 @@ class _Side(NamedTuple):
         changes_at: The least at which it was not level, or infinity.
         is_settled: Whether it had stopped falling by `level_to`.
         is_blocked: Whether a bound, a constraint or the edge of the domain was in the way.
+        shrinks: Whether the next probe is to shrink the variables towards 0.
     """
 
     length: Array
@@ -89,12 +92,13 @@ class _Side(NamedTuple):
     is_settled: Array
     is_blocked: Array
     has_risen: Array
+    shrinks: Array
     is_over: Array
 
     @classmethod
     def before(cls, length: Array, is_over: Array) -> "_Side":
         zero, no = jnp.zeros_like(length), jnp.array(False)
-        return cls(length, zero, zero, zero + jnp.inf, no, no, no, is_over)
+        return cls(length, zero, zero, zero + jnp.inf, no, no, no, no, is_over)
 
     def is_open(self, other: "_Side") -> Array:
         """Whether it stays level far beyond where the other side does not."""
@@ -118,7 +122,7 @@ def _lines(claim: Claim, at: Descent) -> _Line:
     ways_off = jnp.stack([claim.x0 - x, -x]) / claim.sizes
     ways_on = jnp.stack([model.step(), -ways_off[0]])
     ways_on = finite(ways_on / jnp.max(jnp.abs(ways_on), axis=1, keepdims=True))
-    ways_on = jnp.concatenate([ways_on, (1 - SMALL_SHARE) * -ways_off[1:]])
+    ways_on = jnp.concatenate([ways_on, -ways_off[1:]])
     directions = jnp.concatenate([doubtful, axes, ways_on, ways_off])
     flats, slopes = (
         jnp.pad(jnp.where(model.is_flat, each, 0), (0, len(directions) - count))
@@ -132,54 +136,75 @@ def _lines(claim: Claim, at: Descent) -> _Line:
     return _Line(directions, flats, slopes, rows < count, is_axis, goes_far, is_way_off)
 
 
-def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_Side, Findings]:
-    """Goes out until the merit rises."""
-    model, direction = at.model, line.direction
-    cost, moves = model.cost(direction), jnp.abs(direction) > SMALL_SHARE
+def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
+    """The change that means nothing, so far along a line."""
+    model, is_joint = at.model, jnp.sum(jnp.abs(line.direction) > SMALL_SHARE) > 1
     # Where variables cancel, their rounding grows with the move, and rounded data tilt a flat one.
-    is_joint = jnp.sum(moves) > 1
-    blur = (
-        MARGIN
-        * jnp.sqrt(cost)
-        * jnp.where(line.flat > 0, claim.eps, claim.merit.evaluator.eps * is_joint)
-    )
-    tilt, flat = blur * jnp.sqrt(jnp.abs(model.value)), jnp.maximum(line.flat, blur**2)
+    eps = jnp.where(line.flat > 0, claim.eps, claim.merit.evaluator.eps * is_joint)
+    blur = MARGIN * eps * jnp.sqrt(model.cost(line.direction))
+    tilt, curvature = blur * jnp.sqrt(jnp.abs(model.value)), jnp.maximum(line.flat, blur**2)
+    return at.level + length * (tilt + length * curvature)
 
-    def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
-        (side, old), length = carry, carry[0].length
-        x, is_cut = claim.moved(model.x, length * direction)
-        value, margins = claim.merit(x)
-        # A function of ratios is level along a ray, but ever noisier, as far back as its origin.
-        shrunk = jnp.max(jnp.where(moves, x / model.x, -jnp.inf))
-        shrunk = jnp.where(is_joint & ~line.is_way_off, jnp.fmin(shrunk, 1), 1)
-        level = (at.level + length * (tilt + length * flat)) / jnp.maximum(shrunk, SMALL_SHARE) ** 2
-        change, is_feasible = value - model.value, claim.is_feasible(margins)
+
+def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_Side, Findings]:
+    """Goes out until the merit rises.
+
+    A function of ratios is level along a ray, and changes only at its origin. So a change there
+    counts only if the merit also changes when those variables shrink together.
+    """
+    model, moves = at.model, jnp.abs(line.direction) > SMALL_SHARE
+    factor = jnp.min(jnp.where(moves & (claim.x0 != 0), jnp.abs(claim.x0 / model.x), 1))
+    shrunk = jnp.where(moves, jnp.minimum(factor, _SHRUNK) * model.x, model.x)
+
+    def outward(side: _Side, x: Array, is_cut: Array, change: Array, margins: Array) -> _Side:
+        length, level = side.length, _level(claim, at, line, side.length)
         rises = ~(change <= jnp.minimum(side.change, 0) + level)
-        is_outside = jnp.isnan(value) | ~is_feasible | (shrunk < SMALL_SHARE**2)
-        is_level = (jnp.abs(change) <= level) | is_outside
-        changes_at = jnp.minimum(side.changes_at, jnp.where(is_level, jnp.inf, length))
+        is_missed = claim.misses(margins)
+        # Far along a plateau, terms that cancel may overflow.
+        overflows = (
+            ~jnp.isfinite(change) & (side.level_to >= _GROWTH) & (side.changes_at == jnp.inf)
+        )
+        is_outside = jnp.isnan(change) | jnp.any(is_missed & ~claim.merit.binding)
+        changes = (jnp.abs(change) > level) & ~is_outside & (side.changes_at == jnp.inf)
+        shrinks = changes & jnp.all(~moves | (x / model.x < 1 / _GROWTH))
+        changes_at = jnp.where(changes, length, side.changes_at)
         goes_far = line.goes_far & (length == _LONGEST) & (changes_at == jnp.inf) & (change == 0)
-        following = _Side(
+        ends = rises | (length == _FAR)
+        return _Side(
             length=jnp.where(goes_far, _FAR, _GROWTH * length),
             change=change,
-            level_to=jnp.where(rises | (length == _FAR), side.level_to, length),
+            level_to=jnp.where(overflows, _LONGEST, jnp.where(ends, side.level_to, length)),
             changes_at=changes_at,
-            is_settled=jnp.where(
-                rises | (length == _FAR), side.is_settled, change >= side.change - level
-            ),
-            is_blocked=is_cut | is_outside,
+            is_settled=jnp.where(ends, side.is_settled, change >= side.change - level),
+            is_blocked=is_cut | (is_outside & ~overflows) | jnp.any(is_missed),
             has_risen=rises,
-            is_over=rises | ((length >= _LONGEST) & ~goes_far),
+            shrinks=shrinks,
+            is_over=~shrinks & (rises | ((length >= _LONGEST) & ~goes_far)),
         )
+
+    def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
+        side, old = carry
+        x, is_cut = claim.moved(model.x, side.length * line.direction)
+        x = jnp.where(side.shrinks, jnp.clip(shrunk, claim.lower, claim.upper), x)
+        value, margins = claim.merit(x)
+        change, is_feasible = value - model.value, ~jnp.any(claim.misses(margins))
+        is_ray = jnp.abs(change) <= at.tolerance + at.level
+        after_shrinking = side._replace(
+            changes_at=jnp.where(is_ray, jnp.inf, side.changes_at),
+            has_risen=side.has_risen & ~is_ray,
+            shrinks=jnp.array(False),
+            is_over=jnp.array(True),
+        )
+        following = select(side.shrinks, after_shrinking, outward(side, x, is_cut, change, margins))
         is_best = jnp.where(is_feasible == old.is_feasible, value < old.best_value, is_feasible)
-        is_best &= (change < -level) & (value > -jnp.inf)
+        is_best &= (change < -_level(claim, at, line, side.length)) & (value > -jnp.inf)
         new = select(is_best, old._replace(best=x, best_value=value, is_feasible=is_feasible), old)
         return cast_like((following, new._replace(evaluations=old.evaluations + 1)), carry)
 
     # No shorter move could show, even if its variables' changes did not cancel.
-    ladder = jnp.asarray(_FIRST_LENGTHS, cost.dtype)
+    ladder, cost = jnp.asarray(_FIRST_LENGTHS, model.x.dtype), model.cost(line.direction)
     first = jnp.max(jnp.where(ladder**2 * cost <= at.level, ladder, ladder[0]))
-    start = _Side.before(first, jnp.all(direction == 0)), found
+    start = _Side.before(first, jnp.all(line.direction == 0)), found
     return control.while_loop(lambda carry: ~carry[0].is_over, probe, start)
 
 

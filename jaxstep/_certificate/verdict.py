@@ -7,21 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control, precision
-from jaxstep._core.abilities import can_saturate
 from jaxstep._core.status import first_that_holds
-from jaxstep._core.vector import cast_like, finite, gram
+from jaxstep._core.vector import cast_like, finite
 
 from .descent import Descent, descend, without_model
-from .merits import Objective, SumOfSquares
-from .model import MARGIN, SAMPLES, SMALL_SHARE, Claim, Model, claim_of, model_of
-from .probes import Findings, probe
+from .merits import Objective
+from .model import SAMPLES, SMALL_SHARE, Claim, Model, claim_of
+from .plateaus import direction_of_plateau
+from .probes import probe
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
 # one that misses a constraint has a lower merit; the residuals of a root only seem small.
 PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO = range(5)
-
-# A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
-_TILTED = 1e-6
 
 
 class Verdict(NamedTuple):
@@ -37,22 +34,6 @@ class Verdict(NamedTuple):
         return cls(jnp.int32(PASSED), x, jnp.int32(-1), jnp.int32(0))
 
 
-def _has_lost_rank(claim: Claim, x: Array) -> Array | bool:
-    """Whether more directions are redundant at `x` than at the start, though no bound holds."""
-    merit = claim.merit
-    # A multiple root loses rank, and is no plateau.
-    if not isinstance(merit, SumOfSquares) or merit.is_root or merit.evaluator.is_opaque:
-        return False
-
-    def add_count(number: Array, count: Array) -> Array:
-        at, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
-        model = model_of(claim, at, zeros[0], zeros, gram(merit.linearise(at, claim.sizes)[1]))
-        return jnp.sum(model.is_flat, dtype=jnp.int32) - count
-
-    is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
-    return jnp.all(is_inside) & (control.fori_loop(0, 2, add_count, jnp.int32(0)) > 0)
-
-
 def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     """Whether residuals that have not fallen seem small only beside the unknowns, which grew."""
     left = jnp.maximum(least, model.cost(claim.merit.evaluator.eps * claim.x / claim.sizes))
@@ -60,24 +41,13 @@ def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     return has_moved & (left > SMALL_SHARE**2 * claim.start_value)
 
 
-def _examine(claim: Claim, at: Descent) -> tuple[Findings, Array]:
-    """The probes' findings, and a direction along which the merit only tends to its least value."""
-    found, drift = probe(claim, at), (at.model.x - claim.x) / claim.sizes
-    drifts = at.is_going & (jnp.max(jnp.abs(drift)) > SMALL_SHARE)
-    is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
-    valley = jnp.where(is_tilted | _has_lost_rank(claim, at.model.x), found.valley, 0)
-    return found, jnp.where(
-        drifts, drift, jnp.where(jnp.any(found.plateau != 0), found.plateau, valley)
-    )
-
-
 def _weigh(claim: Claim, at: Descent) -> Verdict:
-    (found, direction), evaluator = _examine(claim, at), claim.merit.evaluator
+    direction = direction_of_plateau(claim, at, found := probe(claim, at))
     fall = claim.value - found.best_value
     is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value)) + at.level
     # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
     is_slight |= fall <= claim.eps * (claim.start_value - claim.value)
-    is_open = jnp.any(direction != 0) & can_saturate(evaluator.problem.jaxpr)
+    is_open = jnp.any(direction != 0)
     is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
     is_proved = found.is_feasible | (claim.margins.size == 0)
     cases = [

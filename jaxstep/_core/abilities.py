@@ -28,7 +28,10 @@ PLAIN = frozenset(
     """.split()  # noqa: SIM905
 )
 _SATURATING = frozenset(
-    "atan atan2 erf erfc exp exp2 expm1 igamma igammac logistic pow rsqrt tanh".split()  # noqa: SIM905
+    """
+    acosh asinh atan atan2 bessel_i0e bessel_i1e cbrt digamma erf erfc exp exp2 expm1 igamma igammac
+    lgamma log log1p logistic pow rsqrt sqrt tanh
+    """.split()  # noqa: SIM905
 )
 _CALLBACKS = frozenset(["pure_callback", "io_callback", "debug_callback", "debug_print"])
 # A loop with this many equations is a solver, whose second derivative would take minutes to
@@ -92,6 +95,11 @@ def can_saturate(jaxpr: Any) -> bool:
                 return True
             varying.update(map(id, equation.outvars))
     return False
+
+
+def has_hinge(jaxpr: Any) -> bool:
+    """Whether it may be exactly level over a region, as `max(x, 0)` is."""
+    return bool(primitives(jaxpr) & {"max", "min", "clamp"})
 
 
 def _has_jax_own_rule(equation: Any) -> bool:

@@ -54,7 +54,7 @@ def find_minimum(driver: Driver, program: Program, x0: Array) -> Minimum:
 
     def merit_for(result: Minimum) -> AugmentedLagrangian:
         multipliers = ravel((x0[:1], result.multipliers))[1:].astype(x0.dtype)
-        return AugmentedLagrangian(evaluator, multipliers, program.is_inequality)
+        return AugmentedLagrangian(evaluator, multipliers, program.is_inequality, program.eps)
 
     if (
         not (program.is_exact and program.pattern is None and can_judge(evaluator))

@@ -203,3 +203,50 @@ def test_a_gtol_is_not_met_by_a_lucky_rounding(x64):
     for x in np.asarray(results.x)[np.asarray(results.success)].astype(np.clongdouble):
         assert max(abs(f(np, x + step).imag) for step in 1e-30j * np.eye(2)) < 2e-30 * gtol
     assert statuses(results) - {"CONVERGED"} == {"PRECISION_LIMIT"}
+
+
+def from_many_starts(call, f, guess, **options):
+    starts = np.float32(guess) * np.exp(np.random.default_rng(0).normal(0, 0.3, (20, len(guess))))
+    return jax.vmap(lambda x0: call(f, x0, **options))(starts)
+
+
+@pytest.mark.slow
+def test_variables_that_run_off_together():
+    times, angles = np.linspace(0.1, 2, 20), np.linspace(0, 0.3, 15)
+
+    def lomax(p):
+        return jnp.sum(p[1] - p[0] + (jnp.exp(p[0]) + 1) * jnp.log1p(times * jnp.exp(-p[1])))
+
+    def circle(p):
+        return jnp.hypot(10 * np.cos(angles) - p[0], 10 * np.sin(angles) - p[1]) - p[2]
+
+    assert statuses(from_many_starts(solve, lomax, [1, 1])) == {"PLATEAU"}
+    fits = from_many_starts(least_squares, circle, [20, 1, 5])
+    assert np.all(np.where(fits.success, fits.value < 1e-8, fits.status == Status.PLATEAU))
+
+
+@pytest.mark.slow
+def test_an_asymptote_along_a_curve():
+    def tail(p):
+        return jnp.stack([p[0] * p[1] - 1, jnp.exp(-(p[0] ** 2))])
+
+    assert statuses(from_many_starts(root, tail, [1, 1])) == {"NOT_A_SOLUTION"}
+    results = from_many_starts(
+        solve, lambda p: 1 + p[0], [1, 1], equalities=lambda p: p[0] - jnp.exp(-p[1])
+    )
+    assert statuses(results) == {"PLATEAU"}
+
+
+@pytest.mark.slow
+def test_a_region_of_true_minima_is_no_plateau():
+    points = np.random.default_rng(0).normal(size=(12, 2))
+
+    def pose(p):
+        cos, sin = p[:2] / jnp.linalg.norm(p[:2])
+        return points @ jnp.array([[cos, sin], [-sin, cos]]) + p[2:] - points
+
+    def hinge(p):
+        return jnp.maximum(0, 1 - jnp.exp(p[0])) ** 2 + (p[1] - 1) ** 2 + 1
+
+    assert from_many_starts(least_squares, pose, [1, 0.2, -0.3, 0.3]).success.all()
+    assert from_many_starts(solve, hinge, [-1, 2]).success.all()

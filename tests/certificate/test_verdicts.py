@@ -99,7 +99,7 @@ def test_an_inflection_along_a_constraint_is_refuted_and_a_minimum_is_not():
         def f(x):
             return 3 * x[0] ** 4 - 4 * x[0] ** 3 + x.sum(), Output(x.sum() - 2, None, None)
 
-        merit = merits.AugmentedLagrangian(evaluator_of(f), jnp.ones(1), jnp.array([False]))
+        merit = merits.AugmentedLagrangian(evaluator_of(f), jnp.ones(1), jnp.array([False]), 1e-7)
         return judged(merit, x, jnp.array([-1.0, 1])).kind
 
     assert kind(jnp.array([1.0, 1])) == PASSED

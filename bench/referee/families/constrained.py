@@ -202,6 +202,14 @@ FAMILIES = [
         inequalities=lambda xp, p, bend: xp.stack([p[1] - bend * p[0] ** 2, p[1]]),
         defect="unbounded",
     ),
+    Family(
+        "settling",
+        "minimum",
+        lambda xp, p, _: 1 + p[0],
+        _in_bowl,
+        inequalities=lambda xp, p, rate: p[:1] - xp.exp(-rate * p[1:]),
+        defect="no minimum",
+    ),
     _portfolio("greedy_portfolio", 0.02),
     Family(
         "two_discs",

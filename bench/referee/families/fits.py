@@ -106,7 +106,20 @@ _THERMISTOR = curve_fit(
     spread=1.02,
 )
 
+
+def _circle(xp: Namespace, p: Array, points: Array) -> Array:
+    return xp.hypot(points[0] - p[0], points[1] - p[1]) - p[2]
+
+
+def _arc(rng: Rng) -> Draw:
+    """The guess is on the wrong side of a short arc, from where the best circle is a line."""
+    angles, radius = np.linspace(0, 0.6, 15), about(rng, 10)
+    points = radius * np.stack([np.cos(angles), np.sin(angles)]) + rng.normal(0, 0.01, (2, 15))
+    return Draw((points,), about(rng, [20, 3, 5]), [0, 0, radius], 10.0)
+
+
 FAMILIES = [
+    Family("short_arc", "fit", _circle, _arc),
     curve_fit("decay", decay, np.linspace(0, 5, 30), [3, 1.2, 0.5], [1, 1, 1], 0.03),
     # Growth against kelvin, from a rate of the wrong sign.
     curve_fit("kelvin", decay, _KELVIN, [4.7e-19, -0.16, 113], [1.6e-7, 0.07, 60], 0.5, 1.01),

@@ -134,6 +134,15 @@ def above_inflection(rng: Rng) -> Draw:
     return Draw((centre,), centre + about(rng, [1], 2), [-2])
 
 
+def _lomax(xp: Namespace, p: Array, times: Array) -> Array:
+    """By the logarithms of its shape and its scale."""
+    return xp.sum(p[1] - p[0] + (xp.exp(p[0]) + 1) * xp.log1p(times * xp.exp(-p[1])))
+
+
+def _light_tail(rng: Rng) -> Draw:
+    return Draw((rng.uniform(0.5, 2, 20),), rng.normal(size=2), np.ones(2))
+
+
 FAMILIES = [
     Family("logistic", "minimum", _logistic, _patients, unique=True),
     Family("weibull", "minimum", _weibull, _bearings),
@@ -151,6 +160,7 @@ FAMILIES = [
         partial(_patients, separable=True),
         defect="no minimum",
     ),
+    Family("lomax", "minimum", _lomax, _light_tail, defect="no minimum"),
     Family("arbitrage", "minimum", _arbitrage, _hedge, defect="unbounded"),
     Family("cubic", "minimum", cubic, above_inflection, defect="unbounded"),
 ]

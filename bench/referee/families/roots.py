@@ -156,6 +156,14 @@ def _plate(side: int, rng: Rng) -> Draw:
     return Draw((about(rng, np.ones((side, side))),), rng.normal(size=side**2), np.ones(side**2))
 
 
+def _tail_on_a_curve(xp: Namespace, p: Array, product: Array) -> Array:
+    return xp.stack([p[0] * p[1] - product, xp.exp(-(p[0] ** 2))])
+
+
+def _hyperbola(rng: Rng) -> Draw:
+    return Draw((about(rng, 1),), about(rng, np.ones(2), 2), np.ones(2))
+
+
 FAMILIES = [
     _inverse("kepler", _kepler, _orbit),
     Family("colebrook", "root", _colebrook, _pipe),
@@ -168,6 +176,7 @@ FAMILIES = [
     Family("morse", "root", _morse_force, _bond),
     *(Family(f"bratu_{n}", "root", _bratu, partial(_rod, n)) for n in SIZES),
     Family("runaway", "root", _runaway, _reactor, defect="no root", forms=("bare",)),
+    Family("curved_tail", "root", _tail_on_a_curve, _hyperbola, defect="no root"),
     Family("tails", "root", _tail, _any_tail, defect="no root"),
     *(Family(f"ring_{n}", "root", _ring, partial(_loop, n), defect="no root") for n in (12, 300)),
     Family("insulated_plate", "root", _insulated, partial(_plate, 15), defect="no root"),

@@ -1,0 +1,80 @@
+"""Whether the merit only tends to its least value, from what the descent and the probes show."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core import control
+from jaxstep._core.abilities import can_saturate, has_hinge
+from jaxstep._core.vector import gram
+
+from .descent import Descent
+from .merits import SumOfSquares
+from .model import MARGIN, SMALL_SHARE, Claim, model_of
+from .probes import Findings
+
+# A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
+_TILTED = 1e-6
+# A variable that is this many times its start has been thrown.
+_THROWN = 16
+# Shares of the way that the run came: back to the start, just behind its end, and well beyond.
+_AROUND_THE_END = (-1, -1e-3, 0.25)
+
+
+def _has_lost_rank(claim: Claim, x: Array) -> Array | bool:
+    """Whether a fit has more redundant directions at `x` than at the start, and no bound holds."""
+    merit = claim.merit
+    # A multiple root loses rank, and is no plateau.
+    if not isinstance(merit, SumOfSquares) or merit.is_root or merit.evaluator.is_opaque:
+        return False
+
+    def subtract(number: Array, count: Array) -> Array:
+        at, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
+        model = model_of(claim, at, zeros[0], zeros, gram(merit.linearise(at, claim.sizes)[1]))
+        return jnp.sum(model.is_flat, dtype=jnp.int32) - count
+
+    is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
+    return jnp.all(is_inside) & (control.fori_loop(0, 2, subtract, jnp.int32(0)) > 0)
+
+
+def _has_vanished(claim: Claim) -> Array:
+    """Whether some equation is 0 on both sides of the point, though it was not at the start."""
+    shares = jnp.asarray(_AROUND_THE_END, claim.x.dtype)[:, None]
+    points = claim.x + shares * (claim.x - claim.x0)
+    inside = jnp.clip(points, claim.lower, claim.upper)
+    first, *near = jnp.abs(jax.lax.map(claim.merit.residuals, inside))
+    return jnp.any(jnp.maximum(*near) < claim.eps**2 * first) & jnp.all(inside[1:] == points[1:])
+
+
+def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
+    """Whether a level direction has no curvature at all, which underflow seldom leaves so near."""
+    is_thrown = (jnp.abs(claim.x) > _THROWN * jnp.abs(claim.x0)) & (claim.x0 != 0)
+    moves, evaluator = jnp.abs(direction) > SMALL_SHARE, claim.merit.evaluator
+    is_exact = jnp.all(~moves | ((at.model.stiffness == 0) & ~is_thrown))
+    return is_exact & (has_hinge(evaluator.problem.jaxpr) and not evaluator.is_opaque)
+
+
+def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
+    """One that leads along a plateau or an asymptote, or else 0."""
+    if not can_saturate(claim.merit.evaluator.problem.jaxpr):
+        return jnp.zeros_like(claim.x)
+    drift = (at.model.x - claim.x) / claim.sizes
+    is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
+    evidence = [
+        (at.is_going & (jnp.max(jnp.abs(drift)) > SMALL_SHARE), drift),
+        (jnp.any(found.plateau != 0) & ~_is_hinge(claim, at, found.plateau), found.plateau),
+        (is_tilted | _has_lost_rank(claim, at.model.x), found.valley),
+    ]
+    if claim.merit.is_root:
+        evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
+    else:
+        # An exact fit is a minimum, even if it has left a variable with no effect.
+        digits = jnp.maximum(claim.digits, at.model.cost(jnp.full_like(drift, claim.eps)))
+        is_exact = jnp.abs(claim.value) < jnp.minimum(
+            MARGIN * digits, claim.eps * claim.start_value
+        )
+        evidence = [(holds & ~is_exact, direction) for holds, direction in evidence]
+    chosen = jnp.zeros_like(claim.x)
+    for holds, direction in reversed([(at.follows_asymptote, drift), *evidence]):
+        chosen = jnp.where(holds, direction, chosen)
+    return chosen
