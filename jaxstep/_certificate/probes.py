@@ -161,12 +161,13 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
         rises = ~(change <= jnp.minimum(side.change, 0) + level)
         is_missed = claim.misses(margins)
         # Far along a plateau, terms that cancel may overflow.
-        overflows = (
-            ~jnp.isfinite(change) & (side.level_to >= _GROWTH) & (side.changes_at == jnp.inf)
-        )
+        was_level = side.changes_at == jnp.inf
+        far = jnp.where(line.flat > 0, 1 / _GROWTH, _GROWTH)
+        has_turned = jnp.all(~moves | (x / model.x < 1 / _GROWTH))
+        overflows = ~jnp.isfinite(change) & was_level & (side.level_to >= far) & ~has_turned
         is_outside = jnp.isnan(change) | jnp.any(is_missed & ~claim.merit.binding)
-        changes = (jnp.abs(change) > level) & ~is_outside & (side.changes_at == jnp.inf)
-        shrinks = changes & jnp.all(~moves | (x / model.x < 1 / _GROWTH))
+        changes = (jnp.abs(change) > level) & ~is_outside & was_level
+        shrinks = (changes | (jnp.isnan(change) & was_level)) & has_turned
         changes_at = jnp.where(changes, length, side.changes_at)
         goes_far = line.goes_far & (length == _LONGEST) & (changes_at == jnp.inf) & (change == 0)
         ends = rises | (length == _FAR)
@@ -188,9 +189,9 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
         x = jnp.where(side.shrinks, jnp.clip(shrunk, claim.lower, claim.upper), x)
         value, margins = claim.merit(x)
         change, is_feasible = value - model.value, ~jnp.any(claim.misses(margins))
-        is_ray = jnp.abs(change) <= at.tolerance + at.level
+        is_ray = ~(jnp.abs(change) > at.tolerance + at.level)
         after_shrinking = side._replace(
-            changes_at=jnp.where(is_ray, jnp.inf, side.changes_at),
+            changes_at=jnp.where(is_ray, jnp.inf, side.length / _GROWTH),
             has_risen=side.has_risen & ~is_ray,
             shrinks=jnp.array(False),
             is_over=jnp.array(True),
