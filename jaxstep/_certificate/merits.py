@@ -43,14 +43,19 @@ class Objective:
     def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
         """The merit, and its gradient and Hessian in `x / sizes`."""
         evaluator, problem = self.evaluator, self.evaluator.problem
-        point = problem.differentiate(problem.layout.pack(evaluator.leaves(x)))
-        hessian = problem.hessian_at(point)
+
+        def slopes(at: Vector) -> tuple[Vector, Array]:
+            point = problem.differentiate(at)
+            return point.grad, point.value
+
+        at = problem.layout.pack(evaluator.leaves(x))
+        grad, hessian, value = jax.linearize(slopes, at, has_aux=True)
         rows = whole_matrix(
             jax.tree_util.Partial(_flat_product, evaluator, hessian),
             Vector((x,)),
             jnp.diag(sizes),
         )
-        return point.value, evaluator.on_vectors(lambda _: point.grad, x) * sizes, rows * sizes
+        return value, evaluator.on_vectors(lambda _: grad, x) * sizes, rows * sizes
 
     def residuals(self, x: Array) -> Array:
         return ravel((x[:1], self.evaluator.outputs(x)[1].residuals))[1:].astype(x.dtype)
@@ -98,6 +103,7 @@ class SquaredResiduals(SumOfSquares):
         ]
 
     def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        assert self.weights is not None
         residuals, columns = (each * self.weights for each in self.linearise(x, sizes))
         return jnp.sum(residuals**2) / 2, contract(columns, residuals, 1), gram(columns)
 

@@ -73,7 +73,7 @@ def judge(merit: Objective, x: Array, x0: Array, x64: bool | None) -> Verdict:
         )
     else:
         wide = dataclasses.replace(precision.widen(merit), evaluator=evaluator.widened(x64))
-        claim = claim_of(wide, *precision.widen((x, x0)), evaluator.eps)
+        claim = claim_of(wide, precision.widen(x), precision.widen(x0), evaluator.eps)
         # The difference between the two precisions is the rounding error itself.
         narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(x)[0]
         noise = finite(jnp.abs(narrow.astype(claim.value.dtype) - claim.value))

@@ -73,9 +73,9 @@ def _evaluate(jaxpr: Any, constants: list[Any], x64: bool, *operands: Any) -> li
     known = dict(zip(*inputs, strict=True))
 
     def read(atom: Any) -> Any:
+        dtype = atom.aval.dtype
         if not isinstance(atom, Literal):
             return known[atom]
-        dtype = atom.aval.dtype
         return np.asarray(atom.val, dtype).astype(_WIDER[dtype]) if dtype in _WIDER else atom.val
 
     for equation in jaxpr.eqns:
@@ -149,7 +149,7 @@ def in_best_precision(function: Callable[..., Any], can_widen: bool, *arguments:
     x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def of_leaves(x64: bool | None, *leaves: Any) -> Any:
-        return function(*structure.unflatten(leaves), x64=x64)
+        return function(*jax.tree.unflatten(structure, leaves), x64=x64)
 
     forms = functools.partial(of_leaves, x64), lambda *xs: jax.tree.leaves(of_leaves(None, *xs))
     return _bind(*forms, *map(jnp.asarray, leaves))

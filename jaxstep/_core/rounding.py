@@ -1,5 +1,7 @@
 """The limits of floating point, which the searches and the iteration share."""
 
+from typing import Any
+
 import numpy as np
 
 # A value is taken to be off by this many roundings, since it is seldom a single operation.
@@ -10,7 +12,7 @@ NOISE_EXPONENT = 1 / 3
 SURE_ROUNDINGS = 16
 
 
-def out_of_range(eps: float) -> float:
+def out_of_range(eps: Any) -> float:
     """A size that no sound problem reaches, and that leaves room for a few more steps."""
     return 1e30 if eps > np.finfo("float64").eps else 1e60
 

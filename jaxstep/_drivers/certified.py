@@ -46,7 +46,7 @@ class _Runs(NamedTuple):
 
     result: Any
     verdict: Verdict
-    count: Array
+    runs: Array
     goes_on: Array
 
 
@@ -89,7 +89,7 @@ def certified(
     def again(shared: tuple[Traced, Limits], at: _Runs) -> _Runs:
         (traced, limits), old = shared, at.result
         # The move to the better point is an iteration. A lane that has ended evaluates it alone.
-        done = old.iterations + (at.count > 0)
+        done = old.iterations + (at.runs > 0)
         left = limits._replace(
             max_iterations=limits.max_iterations - done,
             max_evaluations=jnp.where(at.goes_on, limits.max_evaluations - old.evaluations, 1),
@@ -102,7 +102,8 @@ def certified(
             history=new.history and _joined(old.history, new.history, done, old.evaluations),
         )
         # Only a lower feasible point disproves a result. Any other restart has to do better.
-        is_forced = (at.count == 0) | (at.verdict.kind == LOWER)
+        has_begun = new.status != Status.NON_FINITE_START.value
+        is_forced = (at.runs == 0) | ((at.verdict.kind == LOWER) & has_begun)
         is_kept = at.goes_on & (is_forced | (new.success & (new.value < old.value)))
         has_better = (found.kind == LOWER) | (found.kind == PERHAPS_LOWER) | (found.kind == PLATEAU)
         budgets = [
@@ -110,11 +111,11 @@ def certified(
             (new.iterations >= limits.max_iterations, Status.MAX_ITERATIONS),
         ]
         spent = first_that_holds(budgets, new.status)
-        goes_on = is_kept & has_better & (spent == new.status) & (at.count + 1 < _MOST_RUNS)
+        goes_on = is_kept & has_better & (spent == new.status) & (at.runs + 1 < _MOST_RUNS)
         new = new.replace(status=jnp.where(found.kind == LOWER, spent, new.status))
         result, found = select(is_kept, (new, found), (old, at.verdict))
         work = {key: jnp.where(at.goes_on, vars(new)[key], vars(old)[key]) for key in _WORK}
-        return _Runs(result.replace(**work), found, at.count + 1, goes_on)
+        return _Runs(result.replace(**work), found, at.runs + 1, goes_on)
 
     blank = (jnp.zeros(out.aval.shape, out.aval.dtype) for out in traced.jaxpr.outvars)
     first = _Runs(
@@ -126,7 +127,7 @@ def certified(
 def _evaluator_of(task: Task) -> Evaluator:
     """Without what only the rules need."""
     own = {field.name: getattr(task.problem, field.name) for field in dataclasses.fields(Problem)}
-    problem = Problem(**own | {"preconditioner": None})
+    problem = dataclasses.replace(Problem(**own), preconditioner=None)
     return Evaluator(problem, [None] * len(problem.layout.shapes))
 
 

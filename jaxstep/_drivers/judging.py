@@ -33,7 +33,9 @@ _MOST_BYTES = 2**29
 
 def can_judge(evaluator: Evaluator) -> bool:
     problem = evaluator.problem
-    is_small = problem.layout.size <= DENSE_LIMIT and evaluator.eps <= np.finfo("float32").eps
+    is_small = problem.layout.size <= DENSE_LIMIT and evaluator.eps <= float(
+        np.finfo("float32").eps
+    )
     return is_small and not problem.feasible.is_projected
 
 
@@ -74,8 +76,8 @@ def _screen_and_judge(
 
 def _place_of(index: Array, leaves: list[Array]) -> Array:
     """The leaf that holds this number of `ravel(leaves)`, and the flat place in it."""
-    sizes = np.int32([leaf.size for leaf in leaves])
-    counts = sizes * np.int32([1 + jnp.iscomplexobj(leaf) for leaf in leaves])
+    sizes = np.array([leaf.size for leaf in leaves], np.int32)
+    counts = sizes * np.array([1 + jnp.iscomplexobj(leaf) for leaf in leaves], np.int32)
     ends = np.cumsum(counts, dtype=np.int32)
     leaf = jnp.sum(index >= ends, dtype=jnp.int32)
     return jnp.stack([leaf, (index - jnp.asarray(ends - counts)[leaf]) % jnp.asarray(sizes)[leaf]])
