@@ -16,9 +16,9 @@ from .model import MARGIN, SMALL_SHARE, Claim, Model, holds_along, model_of, res
 # The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
 # along `exp(-x)`, that takes about half of the most steps.
 _EXHAUSTED, _MOST_STEPS = 1e-7, 48
-# By then the steps to the minimum of `x^20` have shrunk to this share, and those along `exp(-x)`
+# By then the steps to the minimum of `x^70` have shrunk to this share, and those along `exp(-x)`
 # have not. Any regular minimum takes fewer steps than the second number.
-_CONTRACTED, _FEW_STEPS = 0.5, 6
+_CONTRACTED, _FEW_STEPS = 0.8, 6
 # A step that fails gets a shift, which grows by this factor: to 1e12 times the first in all.
 _SHIFT_UP, _MOST_SHIFTS = 4, 20
 

@@ -83,6 +83,7 @@ class Step(NamedTuple):
     Attributes:
         step_length: The longest that keeps the slacks positive, and `dual_step_length` the duals.
         shift: That which made the model convex, and `least_shift` the first that was tried.
+        floor: The least shift for the next step.
         decrease: That which the model's curvature promises.
         error: All that is still to be had, with the violation's cost and the duality gap.
         relative_size: That of the step with no barrier, as a share of the variables.
@@ -95,6 +96,7 @@ class Step(NamedTuple):
     dual_step_length: Array
     shift: Array
     least_shift: Array
+    floor: Array
     decrease: Array
     error: Array
     relative_size: Array
@@ -152,7 +154,7 @@ def _convexified(
     program: Program, point: Iterate, at: Expansion, model: _Model, targets: Array, last: Step
 ) -> tuple[Array, Array, Array]:
     """The first shift, the one that makes the model convex and its step short, and solutions."""
-    count, flat = point.x.size, FLAT_ROUNDINGS * program.eps
+    count, flat = point.x.size, last.floor
     sizes, metric, primal_diagonal, dual_diagonal, scales = model
     uniform = _UNIFORM * jnp.max(metric * sizes**2) / sizes**2
     least = jnp.maximum(_SHIFT_DOWN * last.least_shift, flat)
@@ -198,6 +200,25 @@ def _completed(point: Iterate, signed: Array, solution: Array, mu: Array) -> Mov
     return Move(dx, of_slacks, jnp.where(is_row, solved, derived))
 
 
+def _beyond_rounded_data(
+    program: Program, at: Expansion, curved: Array, cost: Array, shift: Array, last: Step
+) -> tuple[Array, Array]:
+    """The decrease that a step promises, from `d' W d` and its squared length, and the next floor.
+
+    Rounding tilts the direction of a redundant variable, and float64 would follow that. So the
+    shift starts at the data's precision, and falls only where it holds back a steeper slope.
+    """
+    decrease = curved + shift * cost
+    if program.data_eps == program.eps:
+        return decrease, last.floor
+    is_held_back = (shift * cost > _SHIFT_DOWN * curved) & (shift <= last.floor)
+    is_tilt = decrease <= program.data_eps * jnp.sqrt(jnp.abs(at.numbers[0]) * cost)
+    lower = jnp.maximum(_SHIFT_DOWN * last.floor, FLAT_ROUNDINGS * program.eps)
+    return jnp.where(is_held_back & is_tilt, 0, decrease), jnp.where(
+        is_held_back & ~is_tilt, lower, last.floor
+    )
+
+
 def newton(
     program: Program, point: Iterate, at: Expansion, units: Units, restores: Array, last: Step
 ) -> Step:
@@ -239,7 +260,9 @@ def newton(
         total(jnp.ones_like(slacks)),
     )
     decrease = jnp.abs(jnp.sum(bare.x * at.matrix.times(program, bare.x)[:count]))
-    decrease += shift * jnp.sum(metric * bare.x**2)
+    decrease, floor = _beyond_rounded_data(
+        program, at, decrease, jnp.sum(metric * bare.x**2), shift, last
+    )
     misses = point.residuals(program, at) + soft * y
     gain = decrease + jnp.sum(jnp.abs(jnp.where(restores, dy, y + dy) * misses))
 
@@ -260,6 +283,7 @@ def newton(
         dual_step_length=_to_boundary(duals, move.duals, signed, fraction),
         shift=shift,
         least_shift=least_shift,
+        floor=floor,
         decrease=decrease,
         error=gain + gap + total(duals / slacks * bare.slacks**2),
         relative_size=largest(bare.x / (jnp.abs(point.x) / units.x + _NEAR_ZERO)),

@@ -117,6 +117,7 @@ def begin(program: Program, x0: Array) -> State:
     zero, count, y = jnp.zeros((), x.dtype), jnp.int32(0), known.numbers[1:]
     estimate = Estimate(x, zero, known.grad, known.output, y, y != 0, zero, zero + jnp.inf)
     no_move = Move(known.grad, point.duals, point.duals)
+    floor = zero + barrier.FLAT_ROUNDINGS * program.data_eps
     return State(
         outcome=Outcome(count + GOING, count, count - 1, count, zero),
         units=units,
@@ -124,7 +125,7 @@ def begin(program: Program, x0: Array) -> State:
         trial=point,
         kind=count + MEASURED,
         base=Expanded(point, known),
-        step=Step(no_move, zero + 1, zero, zero, zero, zero, zero, zero, zero, point.slacks == 0),
+        step=Step(no_move, zero + 1, *[zero] * 4, floor, *[zero] * 3, point.slacks == 0),
         noise=known.numbers,
         restores=jnp.array(False),
         current=estimate,

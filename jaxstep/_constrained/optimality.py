@@ -126,7 +126,7 @@ def is_constant(at: Expansion, restores: Array) -> Array:
 def flat_shift(program: Program) -> float:
     """A point that needs no more than this to be convex has no negative curvature to speak of."""
     least = 0 if program.pattern is None else _UNPIVOTED
-    return max(program.eps ** (1 / 2 if program.is_exact else 1 / 3), least)
+    return max(program.data_eps ** (1 / 2 if program.is_exact else 1 / 3), least)
 
 
 def estimate(

@@ -10,12 +10,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
 from jax.interpreters import batching, mlir
 
-from jaxstep._core.abilities import PLAIN, opened
+from jaxstep._core.abilities import PLAIN, opened, with_rules_written_out
 from jaxstep._core.rewriting import bind
 from jaxstep._core.traced import Traced
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _WITH_FLOAT64 = {"cpu", "cuda", "rocm"}
+# These take entries from one array, so a large table need not be widened for them.
+_PICKS = frozenset(["dynamic_slice", "gather", "slice"])
 # These mean the same in either precision. A `while` does not: it may iterate to a tolerance.
 _WIDENED = (PLAIN - {"bitcast_convert_type"}) | frozenset(
     """
@@ -69,7 +71,7 @@ def can_widen(jaxpr: Any) -> bool:
 
 def _evaluate(jaxpr: Any, constants: list[Any], x64: bool, *operands: Any) -> list[Any]:
     """`x64` is the configuration under which the jaxpr was traced."""
-    inputs = (*jaxpr.constvars, *jaxpr.invars), widen([*constants, *operands])
+    inputs = (*jaxpr.constvars, *jaxpr.invars), [*constants, *operands]
     known = dict(zip(*inputs, strict=True))
 
     def read(atom: Any) -> Any:
@@ -80,15 +82,15 @@ def _evaluate(jaxpr: Any, constants: list[Any], x64: bool, *operands: Any) -> li
 
     for equation in jaxpr.eqns:
         values = list(map(read, equation.invars))
-        if not _reads_floats(equation):
-            results = widen(bind(equation, values))
+        if not _reads_floats(equation) or equation.primitive.name in _PICKS:
+            results = bind(equation, values)
         elif equation.primitive.name == "custom_jvp_call":
-            results = _with_rule(equation, x64)(*values)
+            results = _with_rule(equation, x64)(*widen(values))
         else:
             parameters = {key: _parameter(part, x64) for key, part in equation.params.items()}
-            results = bind(equation.replace(params=parameters), values)
+            results = bind(equation.replace(params=parameters), widen(values))
         known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return widen(list(map(read, jaxpr.outvars)))
 
 
 def _parameter(part: Any, x64: bool) -> Any:
@@ -158,6 +160,8 @@ def in_best_precision(function: Callable[..., Any], can_widen: bool, *arguments:
 def _bind(wide: Callable[..., Any], otherwise: Callable[..., Any], *leaves: Any) -> Any:
     with jax.enable_x64(True):
         closed, shapes = jax.make_jaxpr(wide, return_shape=True)(*leaves)
+        if closed.is_high:
+            closed = with_rules_written_out(functools.partial(_run, closed), *leaves)
     flat = _in_float64.bind(*leaves, jaxpr=closed, otherwise=otherwise)
     return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 

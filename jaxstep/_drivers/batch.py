@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +22,9 @@ from jaxstep._native.parts import in_parts
 
 from . import history, progress
 
+Solver = Callable[[Task, list[Array]], Result]
+Around = Callable[[Solver, Task, list[Array]], Result]
+
 
 def obstacle_in(options: Options) -> str | None:
     """What the options alone put in the way of native code."""
@@ -33,20 +37,28 @@ def obstacle_in(options: Options) -> str | None:
     return None
 
 
-def _solve_alone(task: Task, x0: list[Array]) -> Result:
+def _solve_alone(task: Task, x0: list[Array], around: Around | None = None) -> Result:
+    if around is not None:
+        return around(_solve_alone, task, x0)
     # Parts that are lowered for an accelerator go back to XLA, so this only saves making them.
     if obstacle_in(task.options) or jax.default_backend() != "cpu":
         return solve_one(task, x0)
     return in_parts(solve_one, task, x0)
 
 
-def solve_batchable(task: Task, x0: list[Array]) -> Result:
-    """`solve_one`, with a batching rule of its own."""
+def solve_batchable(task: Task, x0: list[Array], around: Around | None = None) -> Result:
+    """`solve_one`, with a batching rule of its own.
+
+    `around(solver, task, x0)` is work to do round a solve. Runs in turn do it one by one too, so
+    that their memory does not grow with the batch.
+    """
     leaves, structure = jax.tree.flatten((task, x0))
-    return _batchable(structure, (), [()] * len(leaves))(*leaves)
+    return _batchable(structure, (), [()] * len(leaves), around)(*leaves)
 
 
-def _batchable(structure: Any, sizes: tuple[int, ...], has_axis: list[tuple[bool, ...]]) -> Any:
+def _batchable(
+    structure: Any, sizes: tuple[int, ...], has_axis: list[tuple[bool, ...]], around: Around | None
+) -> Any:
     """The solve over batch axes of the given sizes, of which each leaf has only some.
 
     So data that an axis shares is never copied along it.
@@ -57,14 +69,14 @@ def _batchable(structure: Any, sizes: tuple[int, ...], has_axis: list[tuple[bool
             position = jnp.unravel_index(number, sizes) if len(sizes) > 1 else (number,)
             return structure.unflatten(map(_take, leaves, has_axis, [position] * len(leaves)))
 
-        results = _solve_all(fetch, math.prod(sizes), on_cpu)
+        results = _solve_all(fetch, math.prod(sizes), on_cpu, around)
         return jax.tree.map(lambda leaf: leaf.reshape(*sizes, *leaf.shape[1:]), results)
 
     @jax.custom_batching.custom_vmap
     def solve(*leaves: Any) -> Result:
         task, x0 = structure.unflatten(leaves)
         if not sizes:
-            return _solve_alone(task, x0)
+            return _solve_alone(task, x0, around)
         # Runs that call back take their turns on any device, so their effects are always the same.
         if task.options.lanes is not None or calls_back(task.problem.jaxpr):
             return solve_all(True, *leaves)
@@ -73,7 +85,7 @@ def _batchable(structure: Any, sizes: tuple[int, ...], has_axis: list[tuple[bool
     @solve.def_vmap
     def add_axis(size: int, batched: list[bool], *leaves: Any) -> tuple[Result, Any]:
         axes = [(new, *old) for new, old in zip(batched, has_axis, strict=True)]
-        results = _batchable(structure, (size, *sizes), axes)(*leaves)
+        results = _batchable(structure, (size, *sizes), axes, around)(*leaves)
         return results, jax.tree.map(lambda _: True, results)
 
     return solve
@@ -94,15 +106,23 @@ def _side_by_side(fetch: Fetch, number: Array) -> tuple[Task, list[Array]]:
     return dataclasses.replace(task, problem=dataclasses.replace(task.problem, defers=False)), x0
 
 
-def _solve_all(fetch: Fetch, count: int, on_cpu: bool) -> Result:
+def _solve_all(fetch: Fetch, count: int, on_cpu: bool, around: Around | None) -> Result:
     """A CPU takes runs in turn, with real branches. An accelerator needs many at once."""
     task, x0 = fetch(jnp.int32(0))
     lanes = task.options.lanes or (1 if on_cpu else None)
     if lanes not in (1, "lockstep") and task.problem.runs_in_turn:
         lanes = 1
+    lanes = lanes or accelerator_width(functools.partial(_side_by_side, fetch))
+    if lanes != 1 and around is not None:
+
+        def with_lanes(number: Array) -> Result:
+            task, x0 = fetch(number)
+            options = dataclasses.replace(task.options, lanes=lanes)
+            return around(solve_batchable, dataclasses.replace(task, options=options), x0)
+
+        return jax.vmap(with_lanes)(jnp.arange(count, dtype=jnp.int32))
     if lanes != 1:
         fetch = functools.partial(_side_by_side, fetch)
-    lanes = lanes or accelerator_width(fetch)
     if isinstance(lanes, int) and lanes > 1 and min(lanes, count) > 1:
         return solve_pool(fetch, count, min(lanes, count))
 
@@ -113,7 +133,7 @@ def _solve_all(fetch: Fetch, count: int, on_cpu: bool) -> Result:
     def quietly(number: Array) -> Result:
         task, x0 = fetch(number)
         quiet = dataclasses.replace(task.options, progress=False)
-        return _solve_alone(dataclasses.replace(task, options=quiet), x0)
+        return _solve_alone(dataclasses.replace(task, options=quiet), x0, around)
 
     if lanes == "lockstep":
         return jax.vmap(quietly)(jnp.arange(count, dtype=jnp.int32))

@@ -24,6 +24,7 @@ from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.problem import Problem
 from jaxstep._problem.residuals import Output
 
+from .batch import Solver
 from .judging import can_judge, held_to_tolerance, judged
 from .native import solve_compiled
 
@@ -83,8 +84,11 @@ def certified(
         # A caller who gives `rtol` asks for no more than that.
         return judged(result, merit_for(result), bowl, x0, is_due & (left.rtol == 0), options)
 
-    limits = jax.tree.map(jnp.asarray, limits)
-    traced = Traced.of(attempt, limits, x0, jnp.array(True))
+    # Inside `shard_map`, each device's runs spend their own budgets.
+    limits, yes = control.vary(
+        (jax.tree.map(jnp.asarray, limits), jnp.array(True)), control.varying_axes(x0)
+    )
+    traced = Traced.of(attempt, limits, x0, yes)
 
     def again(shared: tuple[Traced, Limits], at: _Runs) -> _Runs:
         (traced, limits), old = shared, at.result
@@ -118,9 +122,7 @@ def certified(
         return _Runs(result.replace(**work), found, at.runs + 1, goes_on)
 
     blank = (jnp.zeros(out.aval.shape, out.aval.dtype) for out in traced.jaxpr.outvars)
-    first = _Runs(
-        traced.outputs.unflatten(blank)[0], Verdict.passed(x0), jnp.int32(0), jnp.array(True)
-    )
+    first = _Runs(traced.outputs.unflatten(blank)[0], Verdict.passed(x0), jnp.int32(0), yes)
     return _until_done(again, (traced, limits), first).result
 
 
@@ -152,11 +154,11 @@ def with_verdict(task: Task, x0: list[Array], result: Result) -> Result:
     return judged(result, _merit_of(task), None, start, limits.rtol == 0, task.options)[0]
 
 
-def minimise(task: Task, x0: list[Array]) -> Result:
+def _with_certificate(solver: Solver, task: Task, x0: list[Array]) -> Result:
     evaluator, limits = _evaluator_of(task), task.limits
 
     def run(limits: Limits, start: list[Array]) -> tuple[Result, Bowl | None]:
-        result = solve_compiled(dataclasses.replace(task, limits=limits), start)
+        result = solver(dataclasses.replace(task, limits=limits), start)
         return result.replace(aux=result.aux[0]), result.aux[1]
 
     if limits.gtol is not None or limits.stops is not None or not can_judge(evaluator):
@@ -168,3 +170,7 @@ def minimise(task: Task, x0: list[Array]) -> Result:
         limits,
         task.options,
     )
+
+
+def minimise(task: Task, x0: list[Array]) -> Result:
+    return solve_compiled(task, x0, _with_certificate)

@@ -1,5 +1,6 @@
 """Puts a result before the certificate, and gives it the status that follows."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -51,6 +52,7 @@ def _call(
         size = count_bytes([atom.aval for atom in atoms]) * min(problem.layout.size, DENSE_LIMIT)
         width = max(1, _MOST_BYTES // size)
     # With no obstacle given, what lies round a function that stays with XLA can still be native.
+    options = dataclasses.replace(options, lanes=None)
     obstacle = obstacle_in(options) if can_judge(evaluator) else obstacle_to(problem, options)
 
     def run(*inputs: Any, x64: bool | None) -> Any:

@@ -1,5 +1,6 @@
 """The driver for native code: a run as a machine of three steps, which any lane can take up."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxstep._problem.point import Point
 from jaxstep._problem.problem import Problem
 
 from . import history, progress
-from .batch import obstacle_in, solve_batchable
+from .batch import Around, obstacle_in, solve_batchable
 
 # Beyond this a run waits on memory, which XLA reads on several threads.
 _MOST_VARIABLES = 2**16
@@ -75,8 +76,15 @@ def obstacle_to(problem: Problem, options: Options) -> str | None:
     return obstacle
 
 
-def solve_compiled(task: Task, x0: list[Array]) -> Result:
+def solve_compiled(task: Task, x0: list[Array], around: Around) -> Result:
     """Solves by native code or by XLA. Under `vmap`, either has a driver for the whole batch."""
+    obstacle = obstacle_to(task.problem, task.options) or call.obstacle_in_context((task, x0))
+    if obstacle is None:
+        return around(functools.partial(_solve, None, None), task, x0)
+    return _solve(obstacle, around, task, x0)
+
+
+def _solve(obstacle: str | None, around: Around | None, task: Task, x0: list[Array]) -> Result:
     options = task.options
     # The work outlives this trace, so it may hold no tracer.
     like = jax.eval_shape(lambda *inputs: inputs, task, x0) if options.history_rows else None
@@ -88,9 +96,9 @@ def solve_compiled(task: Task, x0: list[Array]) -> Result:
     work = call.Work(
         "solve",
         _MACHINE,
-        lambda inputs: solve_batchable(*inputs),
+        lambda inputs: solve_batchable(*inputs, around=around),
         insists=options.compiler == "native",
         watcher=progress.watcher if options.progress else lambda count: None,
         check_batch=check_batch,
     )
-    return call.run(work, (task, x0), obstacle_to(task.problem, options))
+    return call.run(work, (task, x0), obstacle)

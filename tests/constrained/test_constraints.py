@@ -304,7 +304,7 @@ def test_minima_that_form_a_surface_are_found_promptly(float64):
 
 
 @slow
-def test_a_valley_too_flat_for_float32_is_no_success_and_a_flat_minimum_is_one():
+def test_a_valley_too_flat_for_float32_is_followed_and_a_redundant_one_is_not():
     t = np.linspace(0, 1, 40)
     y = np.sin(2 * t) + 0.05 * np.cos(np.arange(40) ** 2)
     powers = [np.vander(t + offset, 4) for offset in (0, 1, 3, 10)]
@@ -319,8 +319,8 @@ def test_a_valley_too_flat_for_float32_is_no_success_and_a_flat_minimum_is_one()
 
     results = jax.vmap(fit)(np.stack([redundant, *powers]))
     least = [np.linalg.lstsq(np.vander(t - 1, n)[:, :-1], y - y[-1])[1][0] for n in (3, 4, 4, 4, 4)]
-    assert results.success[:3].all() and results.status[-1] == Status.ILL_CONDITIONED
-    np.testing.assert_allclose(np.where(results.success, results.value, least), least, rtol=1e-2)
+    assert results.success.all() and np.abs(results.x[0]).max() < 10
+    np.testing.assert_allclose(results.value, least, rtol=1e-2)
 
 
 @slow

@@ -70,6 +70,7 @@ def test_inside_jit_each_run_has_a_bar_and_the_result_is_unchanged(bars, compile
 @pytest.mark.parametrize("lanes", [None, 1, 4])
 def test_a_batch_has_one_bar_that_counts_finished_starts(bars, lanes):
     results = jax.vmap(jax.vmap(lambda x0: solve(x0, lanes=lanes)))(STARTS.reshape(3, 4, 2))
+    jax.block_until_ready(results)
     (frames,) = bars()
     counts = [int(re.search(r"(\d+)/12 ", frame)[1]) for frame in frames]
     assert counts == sorted(counts)
