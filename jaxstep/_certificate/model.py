@@ -28,7 +28,7 @@ class Claim(NamedTuple):
     """A point to judge, and what is needed to do so. All arrays have the precision of `merit`.
 
     Attributes:
-        sizes: For each variable `|x| + |x0|`, or 1 if that is 0. Every move is in these units.
+        sizes: For each variable `|x| + |x0|`, or 1 if it has stayed at 0. Moves are in these.
         margins: Those of the constraints at `x`.
         digits: The most by which the merit changes over a few last digits of `x`.
         eps: The caller's precision, which is that of `x` and of the data.
@@ -136,7 +136,7 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     evaluator = merit.evaluator
     lower, upper = evaluator.box(x)
     x0 = jnp.clip(x0, lower, upper)
-    sizes = jnp.where((x == 0) & (x0 == 0), 1, jnp.abs(x) + jnp.abs(x0))
+    sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
     merit = merit.calibrated(x, sizes)
     moves = (SAMPLES * eps * x * scattered(Vector((x,)), k).blocks[0] for k in range(SAMPLES))
     points = jnp.stack([x, x0, *(jnp.clip(x + move, lower, upper) for move in moves)])

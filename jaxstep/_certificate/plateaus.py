@@ -6,10 +6,10 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.abilities import can_saturate, has_hinge
-from jaxstep._core.vector import gram
+from jaxstep._core.vector import Vector, finite, gram, scattered
 
 from .descent import Descent
-from .merits import SumOfSquares
+from .merits import Objective, SumOfSquares
 from .model import MARGIN, SMALL_SHARE, Claim, model_of
 from .probes import Findings
 
@@ -17,20 +17,45 @@ from .probes import Findings
 _TILTED = 1e-6
 # A variable that is this many times its start has been thrown.
 _THROWN = 16
+# Fewer variables than this cannot form two groups, and are spared a second Hessian.
+_TWO_GROUPS = 4
+# A move of this share of the start gives a bent valley a clear curvature.
+# The start itself may be so steep, as where two atoms overlap, as to hide its rank.
+_BESIDE, _BESIDE_START = 1e-3, 0.2
 # Shares of the way that the run came: back to the start, just behind its end, and well beyond.
 _AROUND_THE_END = (-1, -1e-3, 0.25)
 
 
-def _has_lost_rank(claim: Claim, x: Array) -> Array | bool:
-    """Whether a fit has more redundant directions at `x` than at the start, and no bound holds."""
-    merit = claim.merit
-    # A multiple root loses rank, and is no plateau.
-    if not isinstance(merit, SumOfSquares) or merit.is_root or merit.evaluator.is_opaque:
+def _has_lost_rank(claim: Claim, x: Array, tolerance: Array) -> Array | bool:
+    """Whether more directions are redundant at `x` than at the start, and no bound holds.
+
+    A fit's Jacobian shows that. So does any Hessian a little way off, where only those of straight
+    lines are left, such as the translations of each part of a cluster that has fallen apart.
+    """
+    merit, evaluator = claim.merit, claim.merit.evaluator
+    is_fit = isinstance(merit, SumOfSquares)
+    may_split = type(merit) is Objective and x.size >= _TWO_GROUPS
+    # A multiple root loses rank, and so does a hinge. Neither is a plateau.
+    if (
+        merit.is_root
+        or evaluator.is_opaque
+        or not (is_fit or (may_split and not has_hinge(evaluator.problem.jaxpr)))
+    ):
         return False
+
+    def matrix_at(at: Array, share: Array) -> Array:
+        if isinstance(merit, SumOfSquares):
+            return gram(merit.linearise(at, claim.sizes)[1])
+        beside = at + share * claim.x0 * scattered(Vector((x,)), 0).blocks[0]
+        hessian = merit.expand(jnp.clip(beside, claim.lower, claim.upper), claim.sizes)[2]
+        hessian = jnp.where(jnp.abs(hessian) > tolerance, hessian, 0)
+        # Only a matrix that is not indefinite shows its rank in its factors.
+        return gram(finite(hessian / jnp.max(jnp.abs(hessian), axis=0)))
 
     def subtract(number: Array, count: Array) -> Array:
         at, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
-        model = model_of(claim, at, zeros[0], zeros, gram(merit.linearise(at, claim.sizes)[1]))
+        share = jnp.where(number == 0, _BESIDE_START, _BESIDE).astype(x.dtype)
+        model = model_of(claim, at, zeros[0], zeros, matrix_at(at, share))
         return jnp.sum(model.is_flat, dtype=jnp.int32) - count
 
     is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
@@ -61,20 +86,28 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
     drift = (at.model.x - claim.x) / claim.sizes
     is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
     evidence = [
+        (at.follows_asymptote, drift),
         (at.is_going & (jnp.max(jnp.abs(drift)) > SMALL_SHARE), drift),
         (jnp.any(found.plateau != 0) & ~_is_hinge(claim, at, found.plateau), found.plateau),
-        (is_tilted | _has_lost_rank(claim, at.model.x), found.valley),
+        (is_tilted | _has_lost_rank(claim, at.model.x, at.tolerance), found.valley),
     ]
     if claim.merit.is_root:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
     else:
-        # An exact fit is a minimum, even if it has left a variable with no effect.
+        # An exact fit may leave a variable with no effect, unless it needs that one to stay away.
         digits = jnp.maximum(claim.digits, at.model.cost(jnp.full_like(drift, claim.eps)))
         is_exact = jnp.abs(claim.value) < jnp.minimum(
             MARGIN * digits, claim.eps * claim.start_value
         )
         evidence = [(holds & ~is_exact, direction) for holds, direction in evidence]
+        evidence.append((~_is_hinge(claim, at, found.way_back), found.way_back))
     chosen = jnp.zeros_like(claim.x)
-    for holds, direction in reversed([(at.follows_asymptote, drift), *evidence]):
+    for holds, direction in reversed(evidence):
         chosen = jnp.where(holds, direction, chosen)
     return chosen
+
+
+def culprit_along(claim: Claim, direction: Array) -> Array:
+    """Of the variables that it moves most, that which has changed by the greatest factor."""
+    factors = jnp.nan_to_num(jnp.abs(jnp.log(jnp.abs(claim.x / claim.x0))))
+    return jnp.argmax(jnp.where(2 * jnp.abs(direction) >= jnp.max(jnp.abs(direction)), factors, -1))

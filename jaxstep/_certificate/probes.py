@@ -33,6 +33,7 @@ class Findings(NamedTuple):
         best: The lowest point that was met, or the lowest that `is_feasible` if there is one.
         is_idle: Which variables can move by their own size with no effect.
         plateau: A direction along which the merit is level on one side alone.
+        way_back: That which takes the idle variables back to the start, if it is such a one.
         valley: One along which the model fails and both sides rise, as where a valley bends.
         tilt: The greatest slope along such a one that is flat.
     """
@@ -42,6 +43,7 @@ class Findings(NamedTuple):
     is_feasible: Array
     is_idle: Array
     plateau: Array
+    way_back: Array
     valley: Array
     tilt: Array
     evaluations: Array
@@ -49,7 +51,9 @@ class Findings(NamedTuple):
     @classmethod
     def none(cls, model: Model, is_feasible: Array) -> "Findings":
         zeros, count = jnp.zeros_like(model.x), jnp.int32(0)
-        return cls(model.x, model.value, is_feasible, zeros > 0, zeros, zeros, zeros[0], count)
+        return cls(
+            model.x, model.value, is_feasible, zeros > 0, zeros, zeros, zeros, zeros[0], count
+        )
 
 
 class _Line(NamedTuple):
@@ -163,7 +167,8 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
         # Far along a plateau, terms that cancel may overflow.
         was_level = side.changes_at == jnp.inf
         far = jnp.where(line.flat > 0, 1 / _GROWTH, _GROWTH)
-        has_turned = jnp.all(~moves | (x / model.x < 1 / _GROWTH))
+        shares = x / model.x
+        has_turned = jnp.all(~moves | ((shares > -_LOPSIDED) & (shares < 1 / _GROWTH)))
         overflows = ~jnp.isfinite(change) & was_level & (side.level_to >= far) & ~has_turned
         is_outside = jnp.isnan(change) | jnp.any(is_missed & ~claim.merit.binding)
         changes = (jnp.abs(change) > level) & ~is_outside & was_level
@@ -212,7 +217,7 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
 def probe(claim: Claim, at: Descent) -> Findings:
     has_fallen = claim.value - at.model.value > at.tolerance
     lines, x = _lines(claim, at), at.model.x
-    is_inside = (claim.lower < x) & (x < claim.upper)
+    is_inside, way_back = (claim.lower < x) & (x < claim.upper), len(lines.direction) - 2
 
     def along(number: Array, carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (other, found), is_second = carry, number % 2 == 1
@@ -228,6 +233,7 @@ def probe(claim: Claim, at: Descent) -> Findings:
         return side, found._replace(
             is_idle=found.is_idle | is_idle,
             plateau=jnp.where(is_plateau, direction, found.plateau),
+            way_back=jnp.where(is_plateau & (number // 2 == way_back), direction, found.way_back),
             valley=jnp.where(is_valley, direction, found.valley),
             tilt=jnp.where(is_valley, line.slope, found.tilt),
         )

@@ -13,7 +13,7 @@ from jaxstep._core.vector import cast_like, finite
 from .descent import Descent, descend, without_model
 from .merits import Objective
 from .model import SAMPLES, SMALL_SHARE, Claim, Model, claim_of
-from .plateaus import direction_of_plateau
+from .plateaus import culprit_along, direction_of_plateau
 from .probes import probe
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
@@ -57,7 +57,7 @@ def _weigh(claim: Claim, at: Descent) -> Verdict:
     ]
     # What leads to a plateau is most often a guess of the wrong sign.
     mirrored = jnp.where(direction == 0, claim.x0, jnp.clip(-claim.x0, claim.lower, claim.upper))
-    restart, culprit = jnp.where(is_plateau, mirrored, found.best), jnp.argmax(jnp.abs(direction))
+    restart, culprit = jnp.where(is_plateau, mirrored, found.best), culprit_along(claim, direction)
     return Verdict(first_that_holds(cases, PASSED), restart, culprit, found.evaluations)
 
 

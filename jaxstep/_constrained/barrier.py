@@ -165,8 +165,9 @@ def _convexified(
     # Among many variables some are near 0, and must not hold back the rest.
     longest = max(_LONGEST, count)
 
-    least_dual = FLAT_ROUNDINGS * program.data_eps
-    most_dual = max(_SHIFT_UP * least_dual, _MOST_DUAL_SHIFT)
+    # Redundant equalities agree only as closely as the data do.
+    least_dual = FLAT_ROUNDINGS * jnp.where(program.is_inequality, program.eps, program.data_eps)
+    most_dual = jnp.maximum(_SHIFT_UP * least_dual, _MOST_DUAL_SHIFT)
 
     def attempt(carry: Any) -> Any:
         tries, shift, *_ = carry
@@ -236,7 +237,8 @@ def newton(
 
     # An equality that pins a variable on a bound of 0 would raise both duals without end.
     rows = at.matrix.row_sizes(program, jnp.ones_like(point.x))[count:]
-    is_met = ~is_inequality & (jnp.abs(at.numbers[1:]) < min(eps, negligible_share(eps)) * rows)
+    least = min(program.data_eps, negligible_share(program.data_eps))
+    is_met = ~is_inequality & (jnp.abs(at.numbers[1:]) < least * rows)
     constraints = jnp.where(is_met, 0, at.numbers[1:])
     # The step is linear in `mu`, so that can be chosen after the solve.
     affine = -jnp.concatenate([jnp.where(point.held, 0, at.slope), constraints + soft * y])

@@ -180,6 +180,7 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
     follows_valley = (
         optimality.follows_valley(program, (old.known, known), last, step, levels) & ~at.restores
     )
+    follows_valley &= step.floor == last.floor
     valley_steps = jnp.where(follows_valley, jnp.maximum(at.valley_steps + ~progresses, 1), 0)
     # Moves into and out of restoration count too, so that `max_iterations` ends a cycle of them.
     moves = (at.outcome.iterations < 0) | (accepted & (at.kind >= FORCED))
@@ -306,7 +307,13 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
     is_needed = (step.shift >= last.shift) & (last.shift > last.least_shift)
     is_saddle = is_stationary & ~is_convex & is_needed
 
-    is_restored = restores & accepted & ((violation <= _RESTORED * at.funnel) | is_feasible)
+    is_far = largest(point.x / at.first_units.x) > _FAR
+    is_far |= (at.current.value < -out_of_range(program.data_eps)) & (
+        at.current.value * at.first_units.factors[0] < -_FAR
+    )
+    # Only a feasible point can show that a run which has gone so far is unbounded.
+    is_enough = ((violation <= _RESTORED * at.funnel) & ~is_far) | is_feasible
+    is_restored = restores & accepted & is_enough
     is_least = restores & is_stationary & is_convex & ~is_restored
     # Only for linear constraints is one minimum of the violation the least.
     is_linear = (
@@ -317,14 +324,11 @@ def _examine(program: Program, at: State, last: Step, levels: Levels, accepted: 
     is_pressed = (at.idle > patience) & (violation > _PRESSED * at.funnel)
     most = jnp.where(is_stationary & is_convex, _MOST_POLISHING, patience * 2**at.restarts)
     is_idle, is_blocked = at.idle > most, is_stuck | is_pressed | (at.step_length < _SHORTEST)
-    is_far = largest(point.x / at.first_units.x) > _FAR
-    is_far |= (at.current.value < -out_of_range(program.data_eps)) & (
-        at.current.value * at.first_units.factors[0] < -_FAR
-    )
     sizes = barrier.sizes_at(point, at.units)
     terms = jnp.append(known.matrix.row_sizes(program, sizes)[sizes.size :], known.grad * sizes)
-    needs_restoration = (at.kind != MEASURED) & ~restores & is_violated & is_blocked
+    needs_restoration = (at.kind != MEASURED) & ~restores & is_violated & (is_blocked | is_far)
     has_outgrown = largest(terms) > jnp.where(needs_restoration, _OUTGROWN, _FAR)
+    has_outgrown &= ~is_far
     is_begun = at.kind != MEASURED
     return _Findings(
         is_minimum=is_stationary & is_convex & is_balanced & is_feasible & ~restores,
@@ -345,17 +349,13 @@ def step(program: Program, x0: Array, state: State) -> State:
 
     half_digits = levels.constraints / program.eps**0.5
     is_nearly_feasible = jnp.all(program.violations(at.base.known.numbers[1:]) <= half_digits)
-    # Along a curved boundary, the last feasible point may be a few steps behind.
-    witness = select(is_nearly_feasible | (at.best.excess > 0), current, at.best)
-    is_unbounded = found.is_far & (is_nearly_feasible | (at.best.excess == 0))
-    is_unbounded &= witness.value * at.first_units.factors[0] < -(_FAR**0.25)
+    is_unbounded = found.is_far & is_nearly_feasible
+    is_unbounded &= current.value * at.first_units.factors[0] < -(_FAR**0.25)
 
     is_start, is_polishing = at.outcome.evaluations <= 2, at.polishing > 0
     is_better = current.excess < at.best.excess
     is_better |= (current.excess == 0) & (current.value < at.best.value)
-    is_kept = (
-        found.is_minimum | found.is_infeasible | (is_unbounded & is_nearly_feasible) | is_start
-    )
+    is_kept = found.is_minimum | found.is_infeasible | is_unbounded | is_start
     best = select(is_kept | (accepted & is_better & ~is_polishing), current, at.best)
     is_found = is_polishing & (found.is_minimum | ~accepted | (at.polishing >= _MOST_POLISHING))
     is_polishing |= found.is_minimum
@@ -378,6 +378,9 @@ def step(program: Program, x0: Array, state: State) -> State:
         (found.is_infeasible, Status.INFEASIBLE),
         (at.valley_steps >= _MOST_VALLEY_STEPS, Status.ILL_CONDITIONED),
         (is_unbounded, Status.UNBOUNDED),
-        (found.is_far | (following.restarts > _MOST_RESTARTS), Status.STALLED),
+        (
+            (found.is_far & is_nearly_feasible) | (following.restarts > _MOST_RESTARTS),
+            Status.STALLED,
+        ),
     ]
     return cast_like(following._replace(outcome=_status(program, at, is_found, failures)), state)

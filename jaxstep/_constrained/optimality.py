@@ -111,7 +111,9 @@ def follows_valley(
     (before, after), old, new = (at.numbers[0] for at in ends), last.move.x, step.move.x
     eps = program.eps
     is_aligned = jnp.sum(old * new) > _ALIGNED * norm(old) * norm(new)
-    is_slight = (_FAINT * eps * jnp.abs(after) < step.decrease) & (step.error <= levels.value)
+    is_slight = (_FAINT * program.data_eps * jnp.abs(after) < step.decrease) & (
+        step.error <= levels.value
+    )
     is_exact = jnp.abs(after) <= eps**0.75 * levels.value
     cancelled = _CANCELLING * levels.value * eps / (_ROUNDINGS * eps + negligible_share(eps))
     cancels = (after == before) | (after - before > cancelled)

@@ -80,5 +80,5 @@ def damping(
     """
     was, now = (end.violation(program, own) for end, own in zip(ends, levels, strict=True))
     error = step.error + was
-    wanders = (error < _CLOSE) & (now > _WANDERS * error)
+    wanders = (error < _CLOSE) & (now > jnp.maximum(_WANDERS * error, program.eps**0.75))
     return jnp.where(wanders, jnp.sqrt(jnp.fmin(now, _CLOSE)), 0)

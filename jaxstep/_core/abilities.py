@@ -99,7 +99,8 @@ def can_saturate(jaxpr: Any) -> bool:
 
 def has_hinge(jaxpr: Any) -> bool:
     """Whether it may be exactly level over a region, as `max(x, 0)` is."""
-    return bool(primitives(jaxpr) & {"max", "min", "clamp"})
+    hinges = (each for each in equations(jaxpr) if each.primitive.name in ("max", "min", "clamp"))
+    return any(jnp.issubdtype(each.outvars[0].aval.dtype, jnp.floating) for each in hinges)
 
 
 def _has_jax_own_rule(equation: Any) -> bool:

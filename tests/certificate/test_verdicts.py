@@ -23,7 +23,7 @@ SHAPES = {
     "inflection": lambda a, b: (a - 1) ** 3 + (b - 1) ** 2,
     "saddle": lambda a, b: 1 + jnp.tanh((a - 1) * (b - 1)) + (a - b) ** 4,
     "tail": lambda a, b: 1 + (a - 1) ** 2 + jnp.exp(-b),
-    "peak": lambda a, b: (a - 1) ** 2 + jnp.exp(-((50 / b) ** 2)),
+    "peak": lambda a, b: 1 + (a - 1) ** 2 + jnp.exp(-((50 / b) ** 2)),
 }
 
 
