@@ -30,7 +30,7 @@ def meets_tolerance(
         problem = evaluator.widened(x64).problem
         point = problem.layout.pack(precision.widen(x))
         exact = problem.feasible.projected_gradient(point, problem.gradient(point))
-        return ~(norm(exact) > _NEAR_MISS * tolerance)
+        return ~(norm(exact) > _NEAR_MISS * precision.widen(tolerance))
 
     problem = evaluator.problem
     point, here = problem.layout.pack(x), problem.layout.pack([leaf.conj() for leaf in grad])
@@ -40,7 +40,7 @@ def meets_tolerance(
         move = point + _PAIRS * evaluator.eps * point * scattered(point, number // 2) - point
         ends = point + move, point - move
         fits = [(problem.feasible.nearest(end) - end).map(jnp.logical_not) for end in ends]
-        move = masked(masked(move, fits[0]), fits[1]) * (1 - 2 * (number % 2))
+        move = masked(masked(move, fits[0]), fits[1]) * jnp.where(number % 2 == 0, 1.0, -1.0)
         change = problem.gradient(point + move) - here
         change = masked(change, problem.feasible.free(point, here))
         # What the move itself does to the gradient cancels between the two sides.

@@ -55,7 +55,7 @@ class Objective:
             Vector((x,)),
             jnp.diag(sizes),
         )
-        return value, evaluator.on_vectors(lambda _: grad, x) * sizes, rows * sizes
+        return value, evaluator.on_vectors(lambda _: grad, x) * sizes, rows * sizes[None, :]
 
     def residuals(self, x: Array) -> Array:
         return ravel((x[:1], self.evaluator.outputs(x)[1].residuals))[1:].astype(x.dtype)
@@ -104,7 +104,8 @@ class SquaredResiduals(SumOfSquares):
 
     def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
         assert self.weights is not None
-        residuals, columns = (each * self.weights for each in self.linearise(x, sizes))
+        residuals, columns = self.linearise(x, sizes)
+        residuals, columns = residuals * self.weights, columns * self.weights[None, :]
         return jnp.sum(residuals**2) / 2, contract(columns, residuals, 1), gram(columns)
 
 
@@ -138,7 +139,9 @@ class AugmentedLagrangian(Objective):
         constraints, columns = self.residuals(x), columns_of(slopes, x, "forward")[1]
         columns = jnp.abs(finite(columns * sizes[:, None]))
         terms = jnp.abs(constraints) + jnp.sum(columns[:, x.size :], axis=0)
-        change = jnp.sum(columns[:, : x.size] * sizes) + jnp.sum(jnp.abs(self.multipliers) * terms)
+        change = jnp.sum(columns[:, : x.size] * sizes[None, :]) + jnp.sum(
+            jnp.abs(self.multipliers) * terms
+        )
         # The square root of each is in range wherever the constraint itself is.
         roots = jnp.sqrt(_PENALTY * change) * _reciprocal(terms)
         return dataclasses.replace(self, penalties=roots, terms=terms)
@@ -160,4 +163,4 @@ class AugmentedLagrangian(Objective):
             Vector((x,)),
             jnp.diag(sizes),
         )
-        return value, grad * sizes, rows * sizes
+        return value, grad * sizes, rows * sizes[None, :]

@@ -78,7 +78,7 @@ class Model(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Model":
         zeros = jnp.zeros_like(x)
-        return cls(x, zeros[0], zeros, zeros[:, None] * zeros, zeros, zeros, zeros)
+        return cls(x, zeros[0], zeros, jnp.diag(zeros), zeros, zeros, zeros)
 
     @property
     def is_flat(self) -> Array:
@@ -105,19 +105,19 @@ class Model(NamedTuple):
 def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) -> Model:
     is_held = jnp.where(grad > 0, x <= claim.lower, (x >= claim.upper) & (grad < 0))
     is_held |= claim.lower == claim.upper
-    hessian = finite(jnp.where(is_held[:, None] | is_held, 0, hessian / 2 + hessian.T / 2))
+    hessian = finite(jnp.where(is_held[:, None] | is_held[None, :], 0, hessian / 2 + hessian.T / 2))
 
     stiffness, sizes = jnp.sqrt(jnp.abs(diagonal_of(hessian))), jnp.abs(hessian)
     # These are the same unless the Hessian is indefinite, and then bring every entry within 1.
-    scales = jnp.max(finite(sizes / jnp.maximum(stiffness, jnp.sqrt(sizes))), axis=1)
+    scales = jnp.max(finite(sizes / jnp.maximum(stiffness[None, :], jnp.sqrt(sizes))), axis=1)
     scales = jnp.where(scales > 0, scales, 1)
     # Rounded data may part two columns that are the same, by the square of their rounding.
     flat = max(
         _HESSIAN_ROUNDINGS * claim.merit.evaluator.problem.product_eps, (MARGIN * claim.eps) ** 2
     )
-    factors = factorise(hessian / scales[:, None] / scales, flat)
+    factors = factorise(hessian / scales[:, None] / scales[None, :], flat)
 
-    directions = factors.directions / scales
+    directions = factors.directions / scales[None, :]
     lengths = jnp.max(jnp.abs(directions), axis=1)
     directions = jnp.where(is_held[:, None], 0, directions / lengths[:, None])
     is_resolved = (jnp.abs(factors.curvatures) > factors.errors) & ~is_held
@@ -126,9 +126,9 @@ def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) 
         value=value,
         stiffness=stiffness,
         directions=directions,
-        slopes=jnp.sum(directions * finite(jnp.where(is_held, 0, grad)), axis=1),
+        slopes=jnp.sum(directions * finite(jnp.where(is_held, 0, grad))[None, :], axis=1),
         curvatures=jnp.where(is_resolved, factors.curvatures / lengths / lengths, 0),
-        flat_curvatures=flat * jnp.sum((directions * stiffness) ** 2, axis=1),
+        flat_curvatures=flat * jnp.sum((directions * stiffness[None, :]) ** 2, axis=1),
     )
 
 
@@ -177,11 +177,13 @@ def holds_along(claim: Claim, model: Model, height: Array) -> Array:
     """Along which directions the merit rises as the model says, by `height` on both sides."""
 
     def probe(number: Array, holds: Array) -> Array:
-        k, sign = number // 2, 1 - 2 * (number % 2)
+        k, sign = number // 2, jnp.where(number % 2 == 0, 1.0, -1.0)
         length = sign * jnp.sqrt(2 * height) / jnp.sqrt(row_of(model.curvatures, k))
         x, is_cut = claim.moved(model.x, finite(length) * row_of(model.directions, k))
         error = claim.merit(x)[0] - model.value - length * row_of(model.slopes, k) - height
-        return holds & ((jnp.arange(holds.size) != k) | is_cut | (jnp.abs(error) < height / 2))
+        return holds & (
+            (jnp.arange(holds.size, dtype=jnp.int32) != k) | is_cut | (jnp.abs(error) < height / 2)
+        )
 
     holds = control.fori_loop(0, 2 * model.x.size, probe, model.curvatures > 0)
     return holds | jnp.all(model.directions == 0, axis=1)

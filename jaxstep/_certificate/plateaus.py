@@ -50,7 +50,7 @@ def _has_lost_rank(claim: Claim, x: Array, tolerance: Array) -> Array | bool:
         hessian = merit.expand(jnp.clip(beside, claim.lower, claim.upper), claim.sizes)[2]
         hessian = jnp.where(jnp.abs(hessian) > tolerance, hessian, 0)
         # Only a matrix that is not indefinite shows its rank in its factors.
-        return gram(finite(hessian / jnp.max(jnp.abs(hessian), axis=0)))
+        return gram(finite(hessian / jnp.max(jnp.abs(hessian), axis=0, keepdims=True)))
 
     def subtract(number: Array, count: Array) -> Array:
         at, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
@@ -64,9 +64,8 @@ def _has_lost_rank(claim: Claim, x: Array, tolerance: Array) -> Array | bool:
 
 def _has_vanished(claim: Claim) -> Array:
     """Whether some equation is 0 on both sides of the point, though it was not at the start."""
-    shares = jnp.asarray(_AROUND_THE_END, claim.x.dtype)[:, None]
-    points = claim.x + shares * (claim.x - claim.x0)
-    inside = jnp.clip(points, claim.lower, claim.upper)
+    points = jnp.stack([claim.x + share * (claim.x - claim.x0) for share in _AROUND_THE_END])
+    inside = jnp.clip(points, claim.lower[None, :], claim.upper[None, :])
     first, *near = jnp.abs(jax.lax.map(claim.merit.residuals, inside))
     return jnp.any(jnp.maximum(*near) < claim.eps**2 * first) & jnp.all(inside[1:] == points[1:])
 

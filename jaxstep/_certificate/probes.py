@@ -123,7 +123,7 @@ def _lines(claim: Claim, at: Descent) -> _Line:
     # If the derivatives are wrong, so are the conjugate directions.
     axes = jnp.diag(jnp.any(doubtful != 0, axis=0).astype(x.dtype))
     # A plateau may be far wider than the region where the merit changes, which probes would leap.
-    ways_off = jnp.stack([claim.x0 - x, -x]) / claim.sizes
+    ways_off = jnp.stack([claim.x0 - x, -x]) / claim.sizes[None, :]
     ways_on = jnp.stack([model.step(), -ways_off[0]])
     ways_on = finite(ways_on / jnp.max(jnp.abs(ways_on), axis=1, keepdims=True))
     ways_on = jnp.concatenate([ways_on, -ways_off[1:]])
@@ -135,7 +135,7 @@ def _lines(claim: Claim, at: Descent) -> _Line:
     rows = jnp.arange(len(directions), dtype=jnp.int32)
     is_axis = rows // count == 1
     # A start of 0 gives a variable no size to be far beside.
-    goes_far = is_axis & jnp.any((directions != 0) & (claim.x0 != 0), axis=1)
+    goes_far = is_axis & jnp.any((directions != 0) & (claim.x0 != 0)[None, :], axis=1)
     is_way_off = rows >= len(directions) - len(ways_off)
     return _Line(directions, flats, slopes, rows < count, is_axis, goes_far, is_way_off)
 
@@ -144,7 +144,7 @@ def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
     """The change that means nothing, so far along a line."""
     model, is_joint = at.model, jnp.sum(jnp.abs(line.direction) > SMALL_SHARE) > 1
     # Where variables cancel, their rounding grows with the move, and rounded data tilt a flat one.
-    eps = jnp.where(line.flat > 0, claim.eps, claim.merit.evaluator.eps * is_joint)
+    eps = jnp.where(line.flat > 0, claim.eps, jnp.where(is_joint, claim.merit.evaluator.eps, 0))
     blur = MARGIN * eps * jnp.sqrt(model.cost(line.direction))
     tilt, curvature = blur * jnp.sqrt(jnp.abs(model.value)), jnp.maximum(line.flat, blur**2)
     return at.level + length * (tilt + length * curvature)

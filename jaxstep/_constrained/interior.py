@@ -181,7 +181,9 @@ def _take_in(program: Program, at: State) -> tuple[State, Levels, Array]:
         optimality.follows_valley(program, (old.known, known), last, step, levels) & ~at.restores
     )
     follows_valley &= step.floor == last.floor
-    valley_steps = jnp.where(follows_valley, jnp.maximum(at.valley_steps + ~progresses, 1), 0)
+    valley_steps = jnp.where(
+        follows_valley, jnp.maximum(at.valley_steps + (~progresses).astype(jnp.int32), 1), 0
+    )
     # Moves into and out of restoration count too, so that `max_iterations` ends a cycle of them.
     moves = (at.outcome.iterations < 0) | (accepted & (at.kind >= FORCED))
     outcome = at.outcome._replace(

@@ -149,7 +149,9 @@ class Program(System):
             _, columns, known = columns_of(conditions, zeros, "forward")
         else:
             columns, known = self._by_differences(x, units, weights)
-        return Expansion._make((*known, Dense(jnp.where(held[:, None] | is_out, 0, columns))))
+        return Expansion._make(
+            (*known, Dense(jnp.where(held[:, None] | is_out[None, :], 0, columns)))
+        )
 
     def _by_differences(self, x: Array, units: Units, weights: Array) -> tuple[Array, Any]:
         numbers, first, output = columns_of(self.numbers, x, self.mode or "reverse")

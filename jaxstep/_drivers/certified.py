@@ -93,7 +93,7 @@ def certified(
     def again(shared: tuple[Traced, Limits], at: _Runs) -> _Runs:
         (traced, limits), old = shared, at.result
         # The move to the better point is an iteration. A lane that has ended evaluates it alone.
-        done = old.iterations + (at.runs > 0)
+        done = old.iterations + jnp.minimum(at.runs, 1)
         left = limits._replace(
             max_iterations=limits.max_iterations - done,
             max_evaluations=jnp.where(at.goes_on, limits.max_evaluations - old.evaluations, 1),

@@ -288,7 +288,7 @@ def step(system: System, x0: Array, state: State) -> State:
         model=model,
         first_weights=jnp.where(is_first, model.weights, at.first_weights),
         record=jnp.where(progresses, size, at.record),
-        idle=jnp.where(progresses, 0, at.idle + 1 - at.snaps),
+        idle=jnp.where(progresses, 0, at.idle + (~at.snaps).astype(jnp.int32)),
     )
     following, fails = _next_trial(system, at)
     fails |= at.restarts & ~accepted

@@ -252,3 +252,17 @@ def test_a_region_of_true_minima_is_no_plateau():
     fits = from_many_starts(least_squares, pose, [1, 0.2, -0.3, 0.3])
     assert "PLATEAU" not in statuses(fits) and np.mean(np.asarray(fits.success)) > 0.8
     assert from_many_starts(solve, hinge, [-1, 2]).success.all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [(solve, {"gtol": 1e-3}), (least_squares, {}), (root, {}), (solve, {"equalities": jnp.diff})],
+)
+def test_every_kind_is_traced_under_strict_promotion(call, options):
+    def f(x):
+        return jnp.sum(jnp.cosh(x)) if call is solve else jnp.exp(x) - 2
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        result = jax.eval_shape(lambda x0: call(f, x0, **options), jnp.ones(5))
+    assert result.x.dtype == result.value.dtype == jnp.float32
