@@ -26,13 +26,17 @@ _BESIDE, _BESIDE_START = 1e-3, 0.2
 _AROUND_THE_END = (-1, -1e-3, 0.25)
 
 
-def _has_lost_rank(claim: Claim, x: Array, tolerance: Array) -> Array | bool:
+def _is_thrown(claim: Claim) -> Array:
+    return (jnp.abs(claim.x) > _THROWN * jnp.abs(claim.x0)) & (claim.x0 != 0)
+
+
+def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
     """Whether more directions are redundant at `x` than at the start, and no bound holds.
 
     A fit's Jacobian shows that. So does any Hessian a little way off, where only those of straight
     lines are left, such as the translations of each part of a cluster that has fallen apart.
     """
-    merit, evaluator = claim.merit, claim.merit.evaluator
+    merit, evaluator, x, tolerance = claim.merit, claim.merit.evaluator, at.model.x, at.tolerance
     is_fit = isinstance(merit, SumOfSquares)
     may_split = type(merit) is Objective and x.size >= _TWO_GROUPS
     # A multiple root loses rank, and so does a hinge. Neither is a plateau.
@@ -43,23 +47,29 @@ def _has_lost_rank(claim: Claim, x: Array, tolerance: Array) -> Array | bool:
     ):
         return False
 
-    def matrix_at(at: Array, share: Array) -> Array:
+    def matrix_at(point: Array, share: Array) -> Array:
         if isinstance(merit, SumOfSquares):
-            return gram(merit.linearise(at, claim.sizes)[1])
-        beside = at + share * claim.x0 * scattered(Vector((x,)), 0).blocks[0]
+            return gram(merit.linearise(point, claim.sizes)[1])
+        beside = point + share * claim.x0 * scattered(Vector((x,)), 0).blocks[0]
         hessian = merit.expand(jnp.clip(beside, claim.lower, claim.upper), claim.sizes)[2]
         hessian = jnp.where(jnp.abs(hessian) > tolerance, hessian, 0)
         # Only a matrix that is not indefinite shows its rank in its factors.
         return gram(finite(hessian / jnp.max(jnp.abs(hessian), axis=0, keepdims=True)))
 
     def subtract(number: Array, count: Array) -> Array:
-        at, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
+        point, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
         share = jnp.where(number == 0, _BESIDE_START, _BESIDE).astype(x.dtype)
-        model = model_of(claim, at, zeros[0], zeros, matrix_at(at, share))
+        model = model_of(claim, point, zeros[0], zeros, matrix_at(point, share))
         return jnp.sum(model.is_flat, dtype=jnp.int32) - count
 
     is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
-    return jnp.all(is_inside) & (control.fori_loop(0, 2, subtract, jnp.int32(0)) > 0)
+    # Beside a quartic minimum the Hessian is small too, but no group has gone far and come loose.
+    is_loose = (jnp.sum(at.model.is_flat) > 1) & jnp.any(_is_thrown(claim))
+    return (
+        (is_fit or is_loose)
+        & jnp.all(is_inside)
+        & (control.fori_loop(0, 2, subtract, jnp.int32(0)) > 0)
+    )
 
 
 def _has_vanished(claim: Claim) -> Array:
@@ -72,9 +82,8 @@ def _has_vanished(claim: Claim) -> Array:
 
 def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
     """Whether a level direction has no curvature at all, which underflow seldom leaves so near."""
-    is_thrown = (jnp.abs(claim.x) > _THROWN * jnp.abs(claim.x0)) & (claim.x0 != 0)
     moves, evaluator = jnp.abs(direction) > SMALL_SHARE, claim.merit.evaluator
-    is_exact = jnp.all(~moves | ((at.model.stiffness == 0) & ~is_thrown))
+    is_exact = jnp.all(~moves | ((at.model.stiffness == 0) & ~_is_thrown(claim)))
     return is_exact & (has_hinge(evaluator.problem.jaxpr) and not evaluator.is_opaque)
 
 
@@ -88,7 +97,7 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         (at.follows_asymptote, drift),
         (at.is_going & (jnp.max(jnp.abs(drift)) > SMALL_SHARE), drift),
         (jnp.any(found.plateau != 0) & ~_is_hinge(claim, at, found.plateau), found.plateau),
-        (is_tilted | _has_lost_rank(claim, at.model.x, at.tolerance), found.valley),
+        (is_tilted | _has_lost_rank(claim, at), found.valley),
     ]
     if claim.merit.is_root:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
@@ -103,7 +112,9 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
     chosen = jnp.zeros_like(claim.x)
     for holds, direction in reversed(evidence):
         chosen = jnp.where(holds, direction, chosen)
-    return chosen
+    # Down a funnel a flat direction is steep, and the merit has no least value to tend to.
+    steepest = jnp.max(jnp.where(at.model.is_flat, jnp.abs(at.model.slopes), 0))
+    return jnp.where((claim.value < 0) & (steepest > -SMALL_SHARE * claim.value), 0, chosen)
 
 
 def culprit_along(claim: Claim, direction: Array) -> Array:

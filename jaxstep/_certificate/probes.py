@@ -160,6 +160,9 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
     factor = jnp.min(jnp.where(moves & (claim.x0 != 0), jnp.abs(claim.x0 / model.x), 1))
     shrunk = jnp.where(moves, jnp.minimum(factor, _SHRUNK) * model.x, model.x)
 
+    # The variables of a ratio each have an effect, unless no curvature is known.
+    has_effect = jnp.any(moves & (model.stiffness > 0)) | claim.merit.evaluator.is_opaque
+
     def outward(side: _Side, x: Array, is_cut: Array, change: Array, margins: Array) -> _Side:
         length, level = side.length, _level(claim, at, line, side.length)
         rises = ~(change <= jnp.minimum(side.change, 0) + level)
@@ -194,7 +197,7 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
         x = jnp.where(side.shrinks, jnp.clip(shrunk, claim.lower, claim.upper), x)
         value, margins = claim.merit(x)
         change, is_feasible = value - model.value, ~jnp.any(claim.misses(margins))
-        is_ray = ~(jnp.abs(change) > at.tolerance + at.level)
+        is_ray = ~(jnp.abs(change) > at.tolerance + at.level) & has_effect
         after_shrinking = side._replace(
             changes_at=jnp.where(is_ray, jnp.inf, side.length / _GROWTH),
             has_risen=side.has_risen & ~is_ray,

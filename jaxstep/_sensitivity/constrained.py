@@ -49,6 +49,9 @@ def find_minimum(driver: Driver, program: Program, x0: Array) -> Minimum:
 
     def run(limits: Limits, start: Array) -> tuple[Minimum, None]:
         again = dataclasses.replace(program, limits=limits, is_warm=jnp.any(start != x0))
+        if program.pattern is not None:
+            # Sparse factors are in float64 already.
+            return driver(again, start), None
         # The barrier squares the condition of a problem, which float32 seldom has the digits for.
         return driver.in_best_precision(again, start), None
 
