@@ -63,8 +63,8 @@ def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
         return jnp.sum(model.is_flat, dtype=jnp.int32) - count
 
     is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
-    # Beside a quartic minimum the Hessian is small too, but no group has gone far and come loose.
-    is_loose = (jnp.sum(at.model.is_flat) > 1) & jnp.any(_is_thrown(claim))
+    # Beside a quartic minimum the Hessian is small too, but no bound group has gone far.
+    is_loose = jnp.any(at.holds) & jnp.any(_is_thrown(claim))
     return (
         (is_fit or is_loose)
         & jnp.all(is_inside)
@@ -112,9 +112,7 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
     chosen = jnp.zeros_like(claim.x)
     for holds, direction in reversed(evidence):
         chosen = jnp.where(holds, direction, chosen)
-    # Down a funnel a flat direction is steep, and the merit has no least value to tend to.
-    steepest = jnp.max(jnp.where(at.model.is_flat, jnp.abs(at.model.slopes), 0))
-    return jnp.where((claim.value < 0) & (steepest > -SMALL_SHARE * claim.value), 0, chosen)
+    return chosen
 
 
 def culprit_along(claim: Claim, direction: Array) -> Array:

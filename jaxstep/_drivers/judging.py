@@ -104,6 +104,8 @@ def judged(
         claim = bowl, result.value.astype(x0.dtype), flat([leaf.conj() for leaf in result.grad])
     # A run that is stuck has failed already, but may be so because it is on a plateau.
     is_stuck = jnp.any(result.status == jnp.int32([Status.STALLED, Status.ILL_CONDITIONED]))
+    # At a negative value it may instead be in a funnel, which has no bottom.
+    is_stuck &= result.value >= 0
     inputs = merit, flat(result.x), x0, is_due & (result.success | is_stuck), claim
     found = _call(_screen_and_judge, merit.evaluator, options, *inputs)
     kind = jnp.where(result.success | (found.kind == PLATEAU), found.kind, PASSED)
