@@ -96,7 +96,7 @@ def _solve(obstacle: str | None, around: Around | None, task: Task, x0: list[Arr
     work = call.Work(
         "solve",
         _MACHINE,
-        lambda inputs: solve_batchable(*inputs, around=around),
+        lambda inputs: solve_batchable(inputs[0], inputs[1], around),
         insists=options.compiler == "native",
         watcher=progress.watcher if options.progress else lambda count: None,
         check_batch=check_batch,
