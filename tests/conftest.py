@@ -71,7 +71,7 @@ def nnx():
 
 # Generated programs hold the two compilers to the same results, so a sweep over the presets needs
 # XLA, which is the slower to compile, for only a sample of them.
-PRESETS_TO_ONE_BY_XLA = 6
+PRESETS_TO_ONE_BY_XLA = 12
 
 
 @pytest.hookimpl(tryfirst=True)

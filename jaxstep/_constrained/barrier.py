@@ -237,8 +237,7 @@ def newton(
 
     # An equality that pins a variable on a bound of 0 would raise both duals without end.
     rows = at.matrix.row_sizes(program, jnp.ones_like(point.x))[count:]
-    least = min(program.data_eps, negligible_share(program.data_eps))
-    is_met = ~is_inequality & (jnp.abs(at.numbers[1:]) < least * rows)
+    is_met = ~is_inequality & (jnp.abs(at.numbers[1:]) < min(eps, negligible_share(eps)) * rows)
     constraints = jnp.where(is_met, 0, at.numbers[1:])
     # The step is linear in `mu`, so that can be chosen after the solve.
     affine = -jnp.concatenate([jnp.where(point.held, 0, at.slope), constraints + soft * y])
