@@ -19,6 +19,7 @@ from jaxstep._core.vector import ravel, total
 from jaxstep._drivers.systems import Driver
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task
+from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.gradients import NO_GRADIENT
 from jaxstep._problem.residuals import Output
 from jaxstep._sensitivity.constrained import find_minimum
@@ -111,7 +112,7 @@ def minimise_constrained(call: FlatCall, pattern: Any = None) -> ConstrainedResu
 
 def _solve(task: Task, x0: list[Array], pattern: Any, masks: Any) -> ConstrainedResult:
     x = ravel(x0).astype(task.problem.layout.dtype)
-    eps = max(task.problem.layout.eps, task.problem.eps)
+    eps = Evaluator(task.problem, masks).eps
     system = System(task.problem, masks, task.limits, pattern, "reverse", False, eps)
     result = find_minimum(Driver(interior, task.options), Program.of(system, x), x)
     return result.replace(aux=result.aux[0])

@@ -64,16 +64,12 @@ def _result(task: Task, _: list[Array], run: Run) -> Result:
     return report(task, select(returns, returned, run))
 
 
-def _judged(call: FlatCall, result: Result, run: Run) -> Result:
+def _judged_result(call: FlatCall, run: Run) -> Result:
     def judge(task: Task, _: list[Array], result: Result, run: Run) -> Result:
         return with_verdict(task, task.problem.layout.unpack(origin_of(task, run, None)), result)
 
     options = dataclasses.replace(call.options, stored=True)
-    return call._replace(options=options).with_task(judge, result, run)
-
-
-def _judged_result(call: FlatCall, run: Run) -> Result:
-    return _judged(call, _WithTask(_result)(call, run), run)
+    return call._replace(options=options).with_task(judge, _WithTask(_result)(call, run), run)
 
 
 @dataclasses.dataclass(frozen=True)

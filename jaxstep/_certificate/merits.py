@@ -57,8 +57,12 @@ class Objective:
         )
         return value, evaluator.on_vectors(lambda _: grad, x) * sizes, rows * sizes[None, :]
 
+    def _numbers(self, x: Array) -> tuple[Array, Array]:
+        value, output = self.evaluator.outputs(x)
+        return value, ravel((x[:1], output.residuals))[1:].astype(x.dtype)
+
     def residuals(self, x: Array) -> Array:
-        return ravel((x[:1], self.evaluator.outputs(x)[1].residuals))[1:].astype(x.dtype)
+        return self._numbers(x)[1]
 
 
 @jax.tree_util.register_dataclass
@@ -127,16 +131,13 @@ class AugmentedLagrangian(Objective):
     def binding(self) -> Array:
         return self.multipliers != 0
 
-    def _numbers(self, x: Array) -> tuple[Array, Array]:
-        return self.evaluator.outputs(x)[0], self.residuals(x)
-
     def calibrated(self, x: Array, sizes: Array) -> Self:
         def slopes(x: Array) -> tuple[Array, Array]:
             (value, constraints), backward = jax.vjp(self._numbers, x)
             weights = jnp.ones_like(value), -self.multipliers.astype(x.dtype)
             return jnp.concatenate([backward(weights)[0], constraints]), constraints
 
-        constraints, columns = self.residuals(x), columns_of(slopes, x, "forward")[1]
+        _, columns, constraints = columns_of(slopes, x, "forward")
         columns = jnp.abs(finite(columns * sizes[:, None]))
         terms = jnp.abs(constraints) + jnp.sum(columns[:, x.size :], axis=0)
         change = jnp.sum(columns[:, : x.size] * sizes[None, :]) + jnp.sum(

@@ -30,7 +30,7 @@ Inputs = tuple[Any, Array]  # The system, and the start.
 
 
 class _Logged(NamedTuple):
-    state: Any  # It begins with a `outcome`, which begins with a `phase` and has `iterations`.
+    state: Any  # It begins with an `outcome`, which begins with a `phase` and has `iterations`.
     history: History | None
     figures: tuple[Array, Array]
 

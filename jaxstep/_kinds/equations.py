@@ -15,6 +15,7 @@ from jaxstep._equations.derivative_free import DerivativeFree
 from jaxstep._equations.jacobians import MatrixFree, kind_for
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task
+from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.gradients import NO_GRADIENT
 from jaxstep._problem.residuals import measure
 from jaxstep._sensitivity.roots import find_root
@@ -53,7 +54,7 @@ class Equations:
             pattern if mode == "forward" else None,
             mode,
             is_fixed_point,
-            max(problem.layout.eps, problem.eps),
+            Evaluator(problem, masks).eps,
         )
         count = jax.eval_shape(system, x)[0].size
         if method in _WITHOUT_DERIVATIVES:
