@@ -11,7 +11,7 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import cast_like, select
 
-from .model import MARGIN, SMALL_SHARE, Claim, Model, holds_along, model_of, resolution, tolerance
+from .model import MARGIN, Claim, Model, holds_along, model_of, resolution, tolerance
 
 # The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
 # along `exp(-x)`, that takes about half of the most steps.
@@ -30,7 +30,7 @@ class Descent(NamedTuple):
         tolerance: The fall that is excused at the claimed point.
         holds: For each direction of the `model`, whether that is borne out along it.
         level: The least change that can be told from rounding, and from what is left to gain.
-        strides: The length of the last step, and of the longest.
+        strides: The lengths of the last two steps, and of the longest.
         is_going: Whether the last step was lower. At the end, it shows that the steps ran out.
     """
 
@@ -40,14 +40,19 @@ class Descent(NamedTuple):
     holds: Array
     level: Array
     steps: Array
-    evaluations: Array
-    strides: tuple[Array, Array]
+    strides: tuple[Array, Array, Array]
     is_going: Array
+
+    @classmethod
+    def at_rest(cls, model: Model) -> "Descent":
+        zero, none = jnp.zeros_like(model.value), jnp.int32(0)
+        return cls(model.x, model, zero, model.slopes > 0, zero, none, (zero,) * 3, none > 0)
 
     @property
     def follows_asymptote(self) -> Array:
         """Whether nothing is left to gain, and yet the steps have not contracted."""
-        last, longest = self.strides
+        # The last of all may have been cut short by rounding.
+        last, longest = jnp.maximum(*self.strides[:2]), self.strides[2]
         return ~self.is_going & (self.steps > _FEW_STEPS) & (last > _CONTRACTED * longest)
 
 
@@ -79,31 +84,14 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
         least, decrease = resolution(claim, model, own_noise), model.decrease
         holds = holds_along(claim, model, MARGIN * jnp.maximum(least, decrease))
         is_due = decrease > jnp.maximum(least, _EXHAUSTED * excused)
-        tries, _, x, is_lower = _search(
-            claim, model, is_due & ~(jnp.all(holds) & (decrease <= excused))
-        )
+        *_, x, is_lower = _search(claim, model, is_due & ~(jnp.all(holds) & (decrease <= excused)))
         level = least + MARGIN * jnp.where(is_due, 0, decrease)
-        count = at.evaluations + 2 * model.x.size + tries
         stride = jnp.max(jnp.abs(x - model.x) / claim.sizes)
-        strides = select(is_lower, (stride, jnp.maximum(stride, at.strides[1])), at.strides)
-        following = Descent(x, model, excused, holds, level, at.steps + 1, count, strides, is_lower)
+        strides = select(
+            is_lower, (stride, at.strides[0], jnp.maximum(stride, at.strides[2])), at.strides
+        )
+        following = Descent(x, model, excused, holds, level, at.steps + 1, strides, is_lower)
         return cast_like(following, at)
 
-    blank = Model.blank(claim.x)
-    zero, holds, none = blank.value, blank.slopes > 0, jnp.int32(0)
-    start = Descent(claim.x, blank, zero, holds, zero, none, none, (zero, zero), jnp.array(True))
+    start = Descent.at_rest(Model.blank(claim.x, claim.x.size))._replace(is_going=jnp.array(True))
     return control.while_loop(lambda at: at.is_going & (at.steps < _MOST_STEPS), advance, start)
-
-
-def without_model(claim: Claim) -> Descent:
-    """For a merit whose Hessian is too costly to compile again. Each variable is then in doubt."""
-    blank, none = Model.blank(claim.x), jnp.int32(0)
-    model = blank._replace(
-        value=claim.value, directions=jnp.diag((claim.lower < claim.upper).astype(claim.x.dtype))
-    )
-    level = resolution(claim, model, claim.digits)
-    # An iteration within `f`, such as an adaptive solver's, makes it jump by more than rounding.
-    excused = level + SMALL_SHARE * jnp.abs(claim.value) + claim.eps * jnp.abs(claim.start_value)
-    return Descent(
-        claim.x, model, excused, blank.slopes > 0, level, none, none, (level, level), none > 0
-    )

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import Vector, contract, finite, gram, ravel
+from jaxstep._core.vector import Vector, contract, finite, gram, ravel, reciprocal, scattered
 from jaxstep._linalg.products import whole_matrix
 from jaxstep._problem.evaluator import Evaluator
-from jaxstep._problem.residuals import columns_of
+from jaxstep._problem.residuals import Output, columns_of
 
 # The penalty's curvature over the Lagrangian's. It makes a constrained minimum a free one, and
 # leaves float64 twelve digits for the curvatures along the constraints.
 _PENALTY = 1e4
+# Without a model, derivatives are sampled over so many moves, each this share of the sizes. One
+# alone may by chance leave a number as it is.
+MOVES, SHORT = 2, 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -36,9 +39,34 @@ class Objective:
         """With any weights that it needs, measured at `x`."""
         return self
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
+    def numbers(self, x: Array) -> tuple[Array, Array]:
+        """The value, and the residuals or the constraints."""
+        value, output = self.evaluator.outputs(x)
+        residuals = output.residuals if isinstance(output, Output) else None
+        return value, ravel((x[:1], residuals))[1:].astype(x.dtype)
+
+    def residuals(self, x: Array) -> Array:
+        return self.numbers(x)[1]
+
+    def of(self, value: Array, residuals: Array) -> tuple[Array, Array]:
         """The merit, and for each constraint a margin that is negative where it is missed."""
-        return self.evaluator.outputs(x)[0], x[:0]
+        return value, residuals[:0]
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return self.of(*self.numbers(x))
+
+    def gradient(self, x: Array) -> Array:
+        return self.evaluator.on_vectors(self.evaluator.problem.gradient, x)
+
+    def _terms_by_differences(self, x: Array, sizes: Array) -> tuple[Array, Array]:
+        """About `|J| sizes` for the value, and `|F| + |J| sizes` for each other number."""
+        moves = (SHORT * sizes * scattered(Vector((x,)), k).blocks[0] for k in range(MOVES))
+        points = jnp.stack([x, *(self.evaluator.nearest(x + move) for move in moves)])
+        values, rows = jax.lax.map(self.numbers, points)
+        own, others = (
+            jnp.sum(finite(jnp.abs(each[1:] - each[:1])), axis=0) / SHORT for each in (values, rows)
+        )
+        return own, others + jnp.abs(rows[0])
 
     def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
         """The merit, and its gradient and Hessian in `x / sizes`."""
@@ -56,13 +84,6 @@ class Objective:
             jnp.diag(sizes),
         )
         return value, evaluator.on_vectors(lambda _: grad, x) * sizes, rows * sizes[None, :]
-
-    def _numbers(self, x: Array) -> tuple[Array, Array]:
-        value, output = self.evaluator.outputs(x)
-        return value, ravel((x[:1], output.residuals))[1:].astype(x.dtype)
-
-    def residuals(self, x: Array) -> Array:
-        return self._numbers(x)[1]
 
 
 @jax.tree_util.register_dataclass
@@ -82,10 +103,6 @@ def _flat_product(evaluator: Evaluator, matvec: Any, vector: Vector) -> Vector:
     return vector.map(lambda flat: evaluator.on_vectors(matvec, flat))
 
 
-def _reciprocal(sizes: Array) -> Array:
-    return finite(1 / sizes)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SquaredResiduals(SumOfSquares):
@@ -96,15 +113,17 @@ class SquaredResiduals(SumOfSquares):
     is_root = True
 
     def calibrated(self, x: Array, sizes: Array) -> Self:
-        residuals, columns = self.linearise(x, sizes)
-        terms = jnp.abs(residuals) + jnp.sum(jnp.abs(columns), axis=0)
-        return dataclasses.replace(self, weights=jnp.where(terms > 0, _reciprocal(terms), 1))
+        if self.evaluator.has_model:
+            residuals, columns = self.linearise(x, sizes)
+            terms = jnp.abs(residuals) + jnp.sum(jnp.abs(columns), axis=0)
+        else:
+            terms = self._terms_by_differences(x, sizes)[1]
+        return dataclasses.replace(self, weights=reciprocal(terms, 1))
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
+    def of(self, value: Array, residuals: Array) -> tuple[Array, Array]:
         assert self.weights is not None
-        return jnp.sum((self.residuals(x).astype(self.weights.dtype) * self.weights) ** 2) / 2, x[
-            :0
-        ]
+        weighted = residuals.astype(self.weights.dtype) * self.weights
+        return jnp.sum(weighted**2) / 2, residuals[:0]
 
     def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
         assert self.weights is not None
@@ -131,27 +150,37 @@ class AugmentedLagrangian(Objective):
     def binding(self) -> Array:
         return self.multipliers != 0
 
-    def calibrated(self, x: Array, sizes: Array) -> Self:
+    def _terms(self, x: Array, sizes: Array) -> tuple[Array, Array]:
+        """Those of the Lagrangian's curvature, and of each constraint."""
+
         def slopes(x: Array) -> tuple[Array, Array]:
-            (value, constraints), backward = jax.vjp(self._numbers, x)
+            (value, constraints), backward = jax.vjp(self.numbers, x)
             weights = jnp.ones_like(value), -self.multipliers.astype(x.dtype)
             return jnp.concatenate([backward(weights)[0], constraints]), constraints
 
         _, columns, constraints = columns_of(slopes, x, "forward")
         columns = jnp.abs(finite(columns * sizes[:, None]))
         terms = jnp.abs(constraints) + jnp.sum(columns[:, x.size :], axis=0)
-        change = jnp.sum(columns[:, : x.size] * sizes[None, :]) + jnp.sum(
-            jnp.abs(self.multipliers) * terms
-        )
+        return jnp.sum(columns[:, : x.size] * sizes[None, :]), terms
+
+    def calibrated(self, x: Array, sizes: Array) -> Self:
+        measure = self._terms if self.evaluator.has_model else self._terms_by_differences
+        change, terms = measure(x, sizes)
+        change += jnp.sum(jnp.abs(self.multipliers) * terms)
         # The square root of each is in range wherever the constraint itself is.
-        roots = jnp.sqrt(_PENALTY * change) * _reciprocal(terms)
+        roots = jnp.sqrt(_PENALTY * change) * reciprocal(terms)
         return dataclasses.replace(self, penalties=roots, terms=terms)
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        (value, constraints), roots = self._numbers(x), self.penalties
+    def gradient(self, x: Array) -> Array:
+        """That of the Lagrangian. The penalty's would hide a variable that has lost its effect."""
+        (value, _), backward = jax.vjp(self.numbers, x)
+        return backward((jnp.ones_like(value), -self.multipliers.astype(x.dtype)))[0]
+
+    def of(self, value: Array, constraints: Array) -> tuple[Array, Array]:
+        roots = self.penalties
         assert roots is not None and self.terms is not None
         value, constraints = value.astype(roots.dtype), constraints.astype(roots.dtype)
-        scaled, y = constraints * roots, self.multipliers * _reciprocal(roots)
+        scaled, y = constraints * roots, self.multipliers * reciprocal(roots)
         misses = jnp.where(self.is_inequality & (scaled > y), y, scaled)
         merit = value + jnp.sum(misses * (misses / 2 - y))
         margins = jnp.where(self.is_inequality, constraints, -jnp.abs(constraints))

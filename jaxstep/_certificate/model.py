@@ -12,7 +12,8 @@ from jaxstep._core.vector import Vector, finite, row_of, scattered, weighted_row
 from jaxstep._linalg.factors import factorise
 from jaxstep._linalg.products import diagonal_of
 
-from .merits import Objective
+from .merits import Objective, SumOfSquares
+from .structure import Structure, structure_of
 
 # A change counts at this many times an estimate of its rounding, which may be a few times too low.
 MARGIN = 16
@@ -20,6 +21,8 @@ MARGIN = 16
 SMALL_SHARE = 0.01
 # Long sums leave a scaled Hessian uncertain by so many roundings.
 _HESSIAN_ROUNDINGS = 64
+# If `c^2` can be lost in the data's rounding, `c` is within this factor of the root of that.
+_WEAK = 16
 # Samples of the noise, each a few last digits from the point.
 SAMPLES = 4
 
@@ -31,6 +34,7 @@ class Claim(NamedTuple):
         sizes: For each variable `|x| + |x0|`, or 1 if it has stayed at 0. Moves are in these.
         margins: Those of the constraints at `x`.
         digits: The most by which the merit changes over a few last digits of `x`.
+        may_be_exact: Unless most of a fit's value lies in residuals that those digits do not move.
         eps: The caller's precision, which is that of `x` and of the data.
     """
 
@@ -44,7 +48,12 @@ class Claim(NamedTuple):
     margins: Array
     start_value: Array
     digits: Array
+    may_be_exact: Array
     eps: float
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.merit.evaluator.problem.jaxpr)
 
     def misses(self, margins: Array) -> Array:
         """Which constraints a point with these margins misses, by more than `x` does."""
@@ -54,6 +63,8 @@ class Claim(NamedTuple):
         """The point to which a move leads, and whether a bound has cut it short."""
         free = x + move * self.sizes
         inside = jnp.clip(free, self.lower, self.upper)
+        if self.merit.evaluator.problem.feasible.is_projected:
+            inside = self.merit.evaluator.nearest(inside)
         return inside, jnp.any(inside != free)
 
 
@@ -61,7 +72,8 @@ class Model(NamedTuple):
     """The merit along conjugate directions, each of which moves some variable by its whole size.
 
     Attributes:
-        stiffness: The square root of each entry on the Hessian's diagonal.
+        hessian: In the sizes. It has no rows, and there are no directions, unless `has_model`.
+        stiffness: The square root of each entry on its diagonal.
         directions: One in each row. That of a variable which a bound holds is 0.
         curvatures: Along each direction, and 0 where one cannot be told from rounding.
         flat_curvatures: The most that rounding can give each direction.
@@ -69,6 +81,7 @@ class Model(NamedTuple):
 
     x: Array
     value: Array
+    hessian: Array
     stiffness: Array
     directions: Array
     slopes: Array
@@ -76,9 +89,11 @@ class Model(NamedTuple):
     flat_curvatures: Array
 
     @classmethod
-    def blank(cls, x: Array) -> "Model":
+    def blank(cls, x: Array, count: int) -> "Model":
+        """With so many directions."""
         zeros = jnp.zeros_like(x)
-        return cls(x, zeros[0], zeros, jnp.diag(zeros), zeros, zeros, zeros)
+        rows = jnp.broadcast_to(zeros, (count, x.size))
+        return cls(x, zeros[0], rows, zeros, rows, *[zeros[:count]] * 3)
 
     @property
     def is_flat(self) -> Array:
@@ -111,19 +126,25 @@ def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) 
     # These are the same unless the Hessian is indefinite, and then bring every entry within 1.
     scales = jnp.max(finite(sizes / jnp.maximum(stiffness[None, :], jnp.sqrt(sizes))), axis=1)
     scales = jnp.where(scales > 0, scales, 1)
-    # Rounded data may part two columns that are the same, by the square of their rounding.
-    flat = max(
-        _HESSIAN_ROUNDINGS * claim.merit.evaluator.problem.product_eps, (MARGIN * claim.eps) ** 2
+    error = _HESSIAN_ROUNDINGS * claim.merit.evaluator.problem.product_eps
+    factors = factorise(hessian / scales[:, None] / scales[None, :], error)
+    # Rounded data may part two columns that are the same, by the square of their rounding. But
+    # powers of a variable far from 0 have curvatures 1, c, c^2 and so on, with no gap before that.
+    relative, parted = (
+        jnp.abs(factors.curvatures) / factors.errors * error,
+        (MARGIN * claim.eps) ** 2,
     )
-    factors = factorise(hessian / scales[:, None] / scales[None, :], flat)
+    has_gap = ~jnp.any((relative > max(parted, error)) & (relative < parted**0.5 * _WEAK))
+    flat = jnp.where(has_gap, max(parted, error), error).astype(x.dtype)
 
     directions = factors.directions / scales[None, :]
     lengths = jnp.max(jnp.abs(directions), axis=1)
     directions = jnp.where(is_held[:, None], 0, directions / lengths[:, None])
-    is_resolved = (jnp.abs(factors.curvatures) > factors.errors) & ~is_held
+    is_resolved = (relative > flat) & ~is_held
     return Model(
         x=x,
         value=value,
+        hessian=hessian,
         stiffness=stiffness,
         directions=directions,
         slopes=jnp.sum(directions * finite(jnp.where(is_held, 0, grad))[None, :], axis=1),
@@ -135,14 +156,24 @@ def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) 
 def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     evaluator = merit.evaluator
     lower, upper = evaluator.box(x)
-    x0 = jnp.clip(x0, lower, upper)
+    x0 = evaluator.nearest(jnp.clip(x0, lower, upper))
     sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
     merit = merit.calibrated(x, sizes)
     moves = (SAMPLES * eps * x * scattered(Vector((x,)), k).blocks[0] for k in range(SAMPLES))
     points = jnp.stack([x, x0, *(jnp.clip(x + move, lower, upper) for move in moves)])
-    values, margins = jax.lax.map(merit, points)
+
+    def sample(point: Array) -> tuple[Array, Array, Array]:
+        if evaluator.problem.feasible.is_projected:
+            point = evaluator.nearest(point)
+        value, residuals = merit.numbers(point)
+        return *merit.of(value, residuals), residuals[: None if type(merit) is SumOfSquares else 0]
+
+    values, margins, rows = jax.lax.map(sample, points)
     digits = jnp.max(finite(jnp.abs(values[2:] - values[0])))
-    return Claim(merit, x, x0, lower, upper, sizes, values[0], margins[0], values[1], digits, eps)
+    moved = MARGIN * jnp.max(finite(jnp.abs(rows[2:] - rows[:1])), axis=0)
+    may_be_exact = ~(2 * jnp.sum(jnp.minimum(jnp.abs(rows[0]), moved) ** 2) < jnp.sum(rows[0] ** 2))
+    known = values[0], margins[0], values[1], digits, may_be_exact
+    return Claim(merit, x, x0, lower, upper, sizes, *known, eps)
 
 
 def _rounding(claim: Claim, model: Model, eps: float, noise: Array) -> Array:
@@ -155,7 +186,9 @@ def _rounding(claim: Claim, model: Model, eps: float, noise: Array) -> Array:
         jnp.fmin(model.cost(eps * model.x / claim.sizes), claim.digits),
     )
     digits = MARGIN * cost + jnp.sqrt(size) * jnp.sqrt(cost)
-    most = jnp.where(size <= MARGIN * (cost + noise), jnp.inf, SMALL_SHARE * size)
+    most = jnp.where(
+        claim.may_be_exact & (size <= MARGIN * (cost + noise)), jnp.inf, SMALL_SHARE * size
+    )
     return MARGIN * (eps * size + noise) + jnp.minimum(digits, most)
 
 

@@ -13,17 +13,22 @@ from jaxstep._core import control
 from jaxstep._core.vector import cast_like, finite, row_of, select
 
 from .descent import Descent
-from .model import MARGIN, SMALL_SHARE, Claim, Model
+from .doubts import REACH, Doubts
+from .model import MARGIN, SMALL_SHARE, Claim
 
 # Each probe is this many times as long as the last. They run from a last digit to far past a size.
 _GROWTH = 4.0
-_FIRST_LENGTHS, _LONGEST = [_GROWTH**power for power in range(-12, -2)], _GROWTH**4
+_FIRST_LENGTHS = [_GROWTH**power for power in range(-12, -2)]
 # A side is open if it is level over this many times the distance at which the other is not.
 _LOPSIDED = 16
+# A flat minimum rises as no higher a power than this. The end of a plateau is steeper than any.
+_HIGHEST_POWER = 9
 # A move of so many sizes lets a narrow peak reach data that lie far from it.
 _FAR = 1e6
 # Variables shrink to the size of their start, or by this factor if that is less.
 _SHRUNK = 2.0**-12
+# Ways on to a plateau, for all variables, and then ways off it, for those that are idle.
+_WAYS = _NEWTON, _ONWARD, _OUTWARD, _TO_START, _TO_ZERO = range(5)
 
 
 class Findings(NamedTuple):
@@ -33,7 +38,7 @@ class Findings(NamedTuple):
         best: The lowest point that was met, or the lowest that `is_feasible` if there is one.
         is_idle: Which variables can move by their own size with no effect.
         plateau: A direction along which the merit is level on one side alone.
-        way_back: That which takes the idle variables back to the start, if it is such a one.
+        way_back: That which all variables came by, or the idle ones, if it is such a one.
         valley: One along which the model fails and both sides rise, as where a valley bends.
         tilt: The greatest slope along such a one that is flat.
     """
@@ -48,13 +53,6 @@ class Findings(NamedTuple):
     tilt: Array
     evaluations: Array
 
-    @classmethod
-    def none(cls, model: Model, is_feasible: Array) -> "Findings":
-        zeros, count = jnp.zeros_like(model.x), jnp.int32(0)
-        return cls(
-            model.x, model.value, is_feasible, zeros > 0, zeros, zeros, zeros, zeros[0], count
-        )
-
 
 class _Line(NamedTuple):
     """A direction to probe.
@@ -65,7 +63,6 @@ class _Line(NamedTuple):
         is_conjugate: Whether it is one of the model's, and `is_axis` whether a variable's own.
         goes_far: Whether it is the axis of a variable that may have started on a plateau. Only one
             that is redundant has no effect even far away.
-        is_way_off: Whether it is to move only the variables that are idle.
     """
 
     direction: Array
@@ -74,7 +71,6 @@ class _Line(NamedTuple):
     is_conjugate: Array
     is_axis: Array
     goes_far: Array
-    is_way_off: Array
 
 
 class _Side(NamedTuple):
@@ -86,6 +82,7 @@ class _Side(NamedTuple):
         changes_at: The least at which it was not level, or infinity.
         is_settled: Whether it had stopped falling by `level_to`.
         is_blocked: Whether a bound, a constraint or the edge of the domain was in the way.
+        is_abrupt: Whether it left its level stretch faster than any modest power would.
         shrinks: Whether the next probe is to shrink the variables towards 0.
     """
 
@@ -96,48 +93,60 @@ class _Side(NamedTuple):
     is_settled: Array
     is_blocked: Array
     has_risen: Array
+    is_abrupt: Array
     shrinks: Array
     is_over: Array
 
     @classmethod
     def before(cls, length: Array, is_over: Array) -> "_Side":
         zero, no = jnp.zeros_like(length), jnp.array(False)
-        return cls(length, zero, zero, zero + jnp.inf, no, no, no, no, is_over)
+        return cls(length, zero, zero, zero + jnp.inf, no, no, no, no, no, is_over)
 
-    def is_open(self, other: "_Side") -> Array:
+    def is_open(self, other: "_Side", is_smooth: bool) -> Array:
         """Whether it stays level far beyond where the other side does not."""
         is_lopsided = self.level_to >= jnp.maximum(1, _LOPSIDED * other.changes_at)
-        # A side that rises at once is the edge of a region of minima, as a hinge's is.
-        return self.is_settled & ~self.is_blocked & is_lopsided & (other.level_to > 0)
+        # A side that rises at once may be the edge of a region of minima, as a hinge's is.
+        is_gradual = (other.level_to > 0) | is_smooth
+        return self.is_settled & ~self.is_blocked & is_lopsided & is_gradual
 
 
-def _changes_only_afar(side: _Side, other: _Side) -> Array:
+def _has_lost_effect(line: _Line, side: _Side, other: _Side) -> Array:
     nearest = jnp.minimum(side.changes_at, other.changes_at)
-    return (nearest >= _LOPSIDED) & (nearest < jnp.inf) & ~(side.is_blocked & other.is_blocked)
+    is_afar = line.goes_far & (nearest >= _LOPSIDED) & (nearest < jnp.inf)
+    return (is_afar | side.is_abrupt | other.is_abrupt) & ~(side.is_blocked & other.is_blocked)
 
 
-def _lines(claim: Claim, at: Descent) -> _Line:
-    """The directions in doubt, their variables, and some ways on to a plateau and off it."""
-    model, x, count = at.model, at.model.x, at.model.x.size
-    doubtful = jnp.where(at.holds[:, None], 0, model.directions)
+def _line(claim: Claim, at: Descent, doubts: Doubts, number: Array, is_idle: Array) -> _Line:
+    """The model's directions that are in doubt, then the axes, and then the `_WAYS`."""
+    model, x = at.model, at.model.x
+    zero, count = jnp.zeros_like(model.value), len(model.directions)
     # If the derivatives are wrong, so are the conjugate directions.
-    axes = jnp.diag(jnp.any(doubtful != 0, axis=0).astype(x.dtype))
+    axis, way = number - count, number - count - len(doubts.axes)
+    is_conjugate, is_axis = axis < 0, (axis >= 0) & (way < 0)
+    variable = row_of(doubts.axes, jnp.clip(axis, 0, len(doubts.axes) - 1))
+    direction = jnp.where(way == _NEWTON, model.step() if count else 0, 0 * x)
+    for each, origin in (_ONWARD, claim.x0), (_OUTWARD, 0), (_TO_START, claim.x0), (_TO_ZERO, 0):
+        direction = jnp.where(way == each, (x - origin) / claim.sizes, direction)
     # A plateau may be far wider than the region where the merit changes, which probes would leap.
-    ways_off = jnp.stack([claim.x0 - x, -x]) / claim.sizes[None, :]
-    ways_on = jnp.stack([model.step(), -ways_off[0]])
-    ways_on = finite(ways_on / jnp.max(jnp.abs(ways_on), axis=1, keepdims=True))
-    ways_on = jnp.concatenate([ways_on, -ways_off[1:]])
-    directions = jnp.concatenate([doubtful, axes, ways_on, ways_off])
-    flats, slopes = (
-        jnp.pad(jnp.where(model.is_flat, each, 0), (0, len(directions) - count))
-        for each in (model.flat_curvatures, jnp.abs(model.slopes))
+    # So the ways off it are as long as they have to be to end there.
+    direction = jnp.where(way >= _TO_START, jnp.where(is_idle, -direction, 0), direction)
+    direction /= jnp.where(way < _OUTWARD, jnp.max(jnp.abs(direction)), 1)
+    direction = jnp.where(
+        is_axis, jnp.arange(x.size, dtype=jnp.int32) == variable, finite(direction)
     )
-    rows = jnp.arange(len(directions), dtype=jnp.int32)
-    is_axis = rows // count == 1
+    flat = slope = zero
+    if count:
+        k = jnp.minimum(number, count - 1)
+        own = jnp.where(row_of(at.holds, k), 0, row_of(model.directions, k))
+        direction = jnp.where(is_conjugate, own, direction)
+        is_flat = is_conjugate & row_of(model.is_flat, k)
+        flat, slope = (
+            jnp.where(is_flat, row_of(each, k), 0)
+            for each in (model.flat_curvatures, jnp.abs(model.slopes))
+        )
     # A start of 0 gives a variable no size to be far beside.
-    goes_far = is_axis & jnp.any((directions != 0) & (claim.x0 != 0)[None, :], axis=1)
-    is_way_off = rows >= len(directions) - len(ways_off)
-    return _Line(directions, flats, slopes, rows < count, is_axis, goes_far, is_way_off)
+    goes_far = is_axis & jnp.any((direction != 0) & (claim.x0 != 0))
+    return _Line(direction, flat, slope, is_conjugate, is_axis, goes_far)
 
 
 def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
@@ -150,18 +159,26 @@ def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
     return at.level + length * (tilt + length * curvature)
 
 
-def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_Side, Findings]:
+def _follow(
+    claim: Claim, at: Descent, line: _Line, found: Findings, budget: Array
+) -> tuple[_Side, Findings]:
     """Goes out until the merit rises.
 
     A function of ratios is level along a ray, and changes only at its origin. So a change there
     counts only if the merit also changes when those variables shrink together.
     """
-    model, moves = at.model, jnp.abs(line.direction) > SMALL_SHARE
+    model, cost, has_model = at.model, at.model.cost(line.direction), at.holds.size > 0
+    # A ray changes all its variables by one factor, even those that are small beside their sizes.
+    factors = finite(jnp.abs(line.direction * claim.sizes / model.x))
+    moves = jnp.abs(line.direction) > SMALL_SHARE
+    common = jnp.max(jnp.where(moves, factors, 0))
+    moves |= jnp.abs(factors - common) < SMALL_SHARE * common
     factor = jnp.min(jnp.where(moves & (claim.x0 != 0), jnp.abs(claim.x0 / model.x), 1))
     shrunk = jnp.where(moves, jnp.minimum(factor, _SHRUNK) * model.x, model.x)
-
-    # The variables of a ratio each have an effect, unless no curvature is known.
-    has_effect = jnp.any(moves & (model.stiffness > 0)) | claim.merit.evaluator.is_opaque
+    # A ratio has two variables or more, and each has an effect.
+    may_be_ray = (jnp.sum(moves) > 1) & ((cost > at.level) | (not has_model))
+    # Only in a smooth function, and far below the caller's rounding, is a rise sure to be a power.
+    knows_powers, steepest = claim.structure.is_smooth and has_model, _GROWTH**_HIGHEST_POWER
 
     def outward(side: _Side, x: Array, is_cut: Array, change: Array, margins: Array) -> _Side:
         length, level = side.length, _level(claim, at, line, side.length)
@@ -169,27 +186,35 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
         is_missed = claim.misses(margins)
         # Far along a plateau, terms that cancel may overflow.
         was_level = side.changes_at == jnp.inf
-        far = jnp.where(line.flat > 0, 1 / _GROWTH, _GROWTH)
+        has_gone_far = (side.level_to > 1) | (side.level_to**2 * cost > steepest * at.level)
         shares = x / model.x
         has_turned = jnp.all(~moves | ((shares > -_LOPSIDED) & (shares < 1 / _GROWTH)))
-        overflows = ~jnp.isfinite(change) & was_level & (side.level_to >= far) & ~has_turned
+        overflows = ~jnp.isfinite(change) & was_level & has_gone_far & ~has_turned
         is_outside = jnp.isnan(change) | jnp.any(is_missed & ~claim.merit.binding)
         changes = (jnp.abs(change) > level) & ~is_outside & was_level
-        shrinks = (changes | (jnp.isnan(change) & was_level)) & has_turned
+        shrinks = rises & (changes | (jnp.isnan(change) & was_level)) & has_turned
         changes_at = jnp.where(changes, length, side.changes_at)
-        goes_far = line.goes_far & (length == _LONGEST) & (changes_at == jnp.inf) & (change == 0)
+        goes_far = line.goes_far & (length == REACH) & (changes_at == jnp.inf) & (change == 0)
         ends = rises | (length == _FAR)
+        leaves_level = rises & changes & (side.level_to > 0) & knows_powers
+        leaves_level &= jnp.abs(side.change) <= MARGIN * at.level
         return _Side(
             length=jnp.where(goes_far, _FAR, _GROWTH * length),
             change=change,
-            level_to=jnp.where(overflows, _LONGEST, jnp.where(ends, side.level_to, length)),
+            level_to=jnp.where(overflows, REACH, jnp.where(ends, side.level_to, length)),
             changes_at=changes_at,
             is_settled=jnp.where(ends, side.is_settled, change >= side.change - level),
             is_blocked=is_cut | (is_outside & ~overflows) | jnp.any(is_missed),
             has_risen=rises,
+            is_abrupt=leaves_level & (change > steepest * level) & (length < _FAR),
             shrinks=shrinks,
-            is_over=~shrinks & (rises | ((length >= _LONGEST) & ~goes_far)),
+            is_over=~shrinks & ~leaves_level & (rises | ((length >= REACH) & ~goes_far)),
         )
+
+    def beyond(side: _Side, change: Array) -> _Side:
+        """One more probe after a rise, to see how fast that grows."""
+        is_abrupt = (change > steepest * side.change) & (side.length < _FAR)
+        return side._replace(is_abrupt=side.is_abrupt | is_abrupt, is_over=jnp.array(True))
 
     def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         side, old = carry
@@ -197,49 +222,61 @@ def _follow(claim: Claim, at: Descent, line: _Line, found: Findings) -> tuple[_S
         x = jnp.where(side.shrinks, jnp.clip(shrunk, claim.lower, claim.upper), x)
         value, margins = claim.merit(x)
         change, is_feasible = value - model.value, ~jnp.any(claim.misses(margins))
-        is_ray = ~(jnp.abs(change) > at.tolerance + at.level) & has_effect
+        is_ray = ~(jnp.abs(change) > at.tolerance + at.level) & may_be_ray
         after_shrinking = side._replace(
             changes_at=jnp.where(is_ray, jnp.inf, side.length / _GROWTH),
             has_risen=side.has_risen & ~is_ray,
+            is_abrupt=side.is_abrupt & ~is_ray,
             shrinks=jnp.array(False),
             is_over=jnp.array(True),
         )
-        following = select(side.shrinks, after_shrinking, outward(side, x, is_cut, change, margins))
+        following = select(
+            side.has_risen, beyond(side, change), outward(side, x, is_cut, change, margins)
+        )
+        following = select(side.shrinks, after_shrinking, following)
         is_best = jnp.where(is_feasible == old.is_feasible, value < old.best_value, is_feasible)
+        # Beyond a rise lies another basin.
+        is_best &= ~side.has_risen
         is_best &= (change < -_level(claim, at, line, side.length)) & (value > -jnp.inf)
         new = select(is_best, old._replace(best=x, best_value=value, is_feasible=is_feasible), old)
         return cast_like((following, new._replace(evaluations=old.evaluations + 1)), carry)
 
     # No shorter move could show, even if its variables' changes did not cancel.
-    ladder, cost = jnp.asarray(_FIRST_LENGTHS, model.x.dtype), model.cost(line.direction)
-    first = jnp.max(jnp.where(ladder**2 * cost <= at.level, ladder, ladder[0]))
+    ladder = jnp.asarray(_FIRST_LENGTHS, model.x.dtype)
+    is_unseen = (ladder**2 * cost <= at.level) & ((cost > at.level) | (not knows_powers))
+    first = jnp.max(jnp.where(is_unseen, ladder, ladder[0]))
     start = _Side.before(first, jnp.all(line.direction == 0)), found
-    return control.while_loop(lambda carry: ~carry[0].is_over, probe, start)
+    return control.while_loop(lambda c: ~c[0].is_over & (c[1].evaluations < budget), probe, start)
 
 
-def probe(claim: Claim, at: Descent) -> Findings:
-    has_fallen = claim.value - at.model.value > at.tolerance
-    lines, x = _lines(claim, at), at.model.x
-    is_inside, way_back = (claim.lower < x) & (x < claim.upper), len(lines.direction) - 2
+def probe(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Findings:
+    """It makes at most `budget` evaluations."""
+    x, is_smooth = at.model.x, claim.structure.is_smooth
+    is_inside, first_way = (claim.lower < x) & (x < claim.upper), at.holds.size + doubts.axes.size
 
     def along(number: Array, carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (other, found), is_second = carry, number % 2 == 1
-        line = _Line(*(row_of(column, number // 2) for column in lines))
-        direction = jnp.where(line.is_way_off & ~found.is_idle, 0, line.direction)
-        direction = jnp.where(is_second, -direction, direction)
-        side, found = _follow(claim, at, line._replace(direction=direction), found)
-        is_plateau = is_second & (side.is_open(other) | other.is_open(side))
-        is_plateau |= is_second & line.goes_far & _changes_only_afar(side, other)
+        line = _line(claim, at, doubts, number // 2, found.is_idle)
+        direction = jnp.where(is_second, -line.direction, line.direction)
+        side, found = _follow(claim, at, line._replace(direction=direction), found, budget)
+        is_plateau = side.is_open(other, is_smooth) | other.is_open(side, is_smooth)
+        is_plateau = is_second & (is_plateau | _has_lost_effect(line, side, other))
         is_valley = is_second & line.is_conjugate & side.has_risen & other.has_risen
         is_valley &= line.slope >= found.tilt
         is_idle = line.is_axis & (direction != 0) & (side.changes_at > 1) & is_inside
+        way = number // 2 - first_way
+        is_way_back = is_plateau & ((way == _TO_START) | (way == _ONWARD))
         return side, found._replace(
             is_idle=found.is_idle | is_idle,
             plateau=jnp.where(is_plateau, direction, found.plateau),
-            way_back=jnp.where(is_plateau & (number // 2 == way_back), direction, found.way_back),
+            way_back=jnp.where(is_way_back, direction, found.way_back),
             valley=jnp.where(is_valley, direction, found.valley),
             tilt=jnp.where(is_valley, line.slope, found.tilt),
         )
 
-    first = _Side.before(at.level, jnp.array(True)), Findings.none(at.model, has_fallen)
-    return control.fori_loop(0, 2 * len(lines.direction), along, first)[1]
+    # Without a model the penalty may be too light, so only a feasible point counts.
+    is_feasible = (claim.value - at.model.value > at.tolerance) | (at.holds.size == 0)
+    zeros, none = jnp.zeros_like(x), jnp.int32(0)
+    found = Findings(x, at.model.value, is_feasible, doubts.is_idle, *[zeros] * 3, zeros[0], none)
+    first = _Side.before(at.level, jnp.array(True)), found
+    return control.fori_loop(0, 2 * (first_way + len(_WAYS)), along, first)[1]

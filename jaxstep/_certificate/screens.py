@@ -6,56 +6,56 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core import control
-from jaxstep._core.vector import Vector, scattered
+from jaxstep._core.vector import Vector, ravel, scattered
 
-from .merits import Objective
+from .merits import MOVES, Objective
 from .model import SMALL_SHARE
 
-# An equation is nearly linear, and crosses 0, within this share of its change over a short move.
+# An equation is nearly linear within this share of its change over a short move.
 _LINEAR = 0.25
-# The new points at which either test evaluates the function.
-SCREENED = 2
+# The points at which `is_simple_root` evaluates the equations.
+ROOT_POINTS = 2 + 2 * MOVES
 
 
 class Bowl(NamedTuple):
-    """What an iteration claims of its minimum: that `f` is `rise` higher at `x +- move`.
+    """What an iteration claims of its minimum: that `f` is `rise` higher at the end of each move.
 
-    The move is a sum of conjugate directions, each of which gives an equal share of the rise. The
-    error that is `allowed` is less than that share, so it shows if any one does not.
+    A move is a sum of conjugate directions, with its own signs, each of which gives an equal share
+    of the rise. The error that is `allowed` is less than that share, so it shows if any does not.
     """
 
-    move: Vector
+    moves: tuple[Vector, ...]
     rise: Array
     allowed: Array
 
     def holds(self, merit: Objective, x: Array, value: Array, grad: Array) -> Array:
-        move = merit.evaluator.on_vectors(lambda _: self.move, x)
-        slope = jnp.sum(jnp.where(move == 0, 0, grad * move))
+        moves = jnp.stack([ravel(merit.evaluator.problem.layout.unpack(m)) for m in self.moves])
 
-        def on_side(number: Array, holds: Array) -> Array:
-            sign = 1 - 2 * number.astype(x.dtype)
-            change = merit(merit.evaluator.nearest(x + sign * move))[0] - value
-            return holds & (jnp.abs(change - sign * slope - self.rise) < self.allowed)
+        def holds_at(move: Array) -> Array:
+            change = merit(merit.evaluator.nearest(x + move))[0] - value
+            slope = jnp.sum(jnp.where(move == 0, 0, grad * move))
+            return jnp.abs(change - slope - self.rise) < self.allowed
 
-        return control.fori_loop(0, SCREENED, on_side, jnp.array(True))
+        return jnp.all(jax.lax.map(holds_at, moves.astype(x.dtype)))
 
 
 def is_simple_root(merit: Objective, x: Array, x0: Array) -> Array:
     """Whether each equation crosses 0 along a straight line, and the run did not inflate that."""
     evaluator, sizes = merit.evaluator, jnp.abs(x) + jnp.abs(x0)
     length = evaluator.eps**0.5 / _LINEAR * jnp.where(sizes > 0, sizes, 1)
-    residuals, matvec = jax.linearize(merit.residuals, x)
-
-    def add_move(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        end = evaluator.nearest(x + length * scattered(Vector((x,)), number).blocks[0])
-        foretold = matvec(end - x)
-        error = merit.residuals(end) - residuals - foretold
-        return sums[0] + jnp.abs(foretold), sums[1] + jnp.abs(error)
-
-    # One move alone may by chance leave an equation as it is.
-    changes, errors = control.fori_loop(0, SCREENED, add_move, (jnp.zeros_like(residuals),) * 2)
-    start = evaluator.nearest(x0)
-    left, first = (jnp.max(jnp.abs(each) / changes) for each in (residuals, merit.residuals(start)))
+    start, (lower, upper) = evaluator.nearest(x0), evaluator.box(x)
+    moves = jnp.stack([length * scattered(Vector((x,)), k).blocks[0] for k in range(MOVES)])
+    row, lower, upper = x[None, :], lower[None, :], upper[None, :]
+    moves = jnp.where((lower <= row + moves) & (row + moves <= upper), moves, -moves)
+    # The second point of each pair is on the other side, if the bounds allow.
+    fits = (lower == upper) | ((lower <= row - moves) & (row - moves <= upper))
+    share = jnp.where(jnp.all(fits), -1, 0.5).astype(x.dtype)
+    points = jnp.concatenate([row, start[None, :], row + moves, row + share * moves])
+    rows = jax.lax.map(lambda point: merit.residuals(evaluator.nearest(point)), points)
+    ends, seconds = jnp.split(rows[2:] - rows[:1], 2)
+    changes, errors = (jnp.sum(jnp.abs(each), axis=0) for each in (ends, seconds / share - ends))
+    left, first = (jnp.max(jnp.abs(each) / changes) for each in (rows[0], rows[1]))
     has_fallen = (left < SMALL_SHARE * first) | jnp.all(jnp.abs(x - start) <= SMALL_SHARE * sizes)
-    return jnp.all(errors + jnp.abs(residuals) < _LINEAR * changes) & has_fallen
+    # Near underflow, differences are flushed to 0.
+    errors += jnp.finfo(x.dtype).tiny / _LINEAR
+    return jnp.all(errors < _LINEAR * changes) & (left < evaluator.eps**0.25) & has_fallen

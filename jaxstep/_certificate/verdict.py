@@ -10,15 +10,17 @@ from jaxstep._core import control, precision
 from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite
 
-from .descent import Descent, descend, without_model
-from .merits import Objective
+from .descent import Descent, descend
+from .doubts import Doubts, from_model, without_model
+from .merits import MOVES, Objective
 from .model import SAMPLES, SMALL_SHARE, Claim, Model, claim_of
-from .plateaus import culprit_along, direction_of_plateau
+from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau
 from .probes import probe
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
-# one that misses a constraint has a lower merit; the residuals of a root only seem small.
-PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO = range(5)
+# one that misses a constraint has a lower merit; the residuals of a root only seem small; the
+# budget ran out.
+PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO, UNFINISHED = range(6)
 
 
 class Verdict(NamedTuple):
@@ -41,8 +43,8 @@ def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     return has_moved & (left > SMALL_SHARE**2 * claim.start_value)
 
 
-def _weigh(claim: Claim, at: Descent) -> Verdict:
-    direction = direction_of_plateau(claim, at, found := probe(claim, at))
+def _weigh(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Verdict:
+    direction = direction_of_plateau(claim, at, found := probe(claim, at, doubts, budget))
     fall = claim.value - found.best_value
     is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value)) + at.level
     # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
@@ -51,6 +53,7 @@ def _weigh(claim: Claim, at: Descent) -> Verdict:
     is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
     is_proved = found.is_feasible | (claim.margins.size == 0)
     cases = [
+        (found.evaluations >= budget, UNFINISHED),
         (is_plateau, PLATEAU),
         (claim.merit.is_root and _has_run_off(claim, at.model, found.best_value), NOT_ZERO),
         (is_lower, jnp.where(is_proved, LOWER, PERHAPS_LOWER)),
@@ -61,23 +64,33 @@ def _weigh(claim: Claim, at: Descent) -> Verdict:
     return Verdict(first_that_holds(cases, PASSED), restart, culprit, found.evaluations)
 
 
-def judge(merit: Objective, x: Array, x0: Array, x64: bool | None) -> Verdict:
-    """Unless `x64` is `None`, in float64. It is then as `precision.widened` has it."""
+def judge(merit: Objective, x: Array, x0: Array, budget: Array, x64: bool | None) -> Verdict:
+    """Unless `x64` is `None`, in float64. It is then as `precision.widened` has it.
+
+    The probes take no more than `budget` evaluations, beyond the `fixed_cost`.
+    """
     passed, evaluator = Verdict.passed(x), merit.evaluator
     if x64 is None:
         claim = claim_of(merit, x, x0, evaluator.eps)
-        at = (
-            without_model(claim)
-            if evaluator.is_opaque
-            else descend(claim, claim.digits, claim.digits)
-        )
+        noises = claim.digits, claim.digits
     else:
         wide = dataclasses.replace(precision.widen(merit), evaluator=evaluator.widened(x64))
         claim = claim_of(wide, precision.widen(x), precision.widen(x0), evaluator.eps)
         # The difference between the two precisions is the rounding error itself.
         narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(x)[0]
         noise = finite(jnp.abs(narrow.astype(claim.value.dtype) - claim.value))
-        at = descend(claim, jnp.zeros_like(noise), noise)
-    is_regular = jnp.all(at.holds) & (claim.value - at.model.value <= at.tolerance)
-    verdict = control.cond(is_regular, lambda: passed, lambda: cast_like(_weigh(claim, at), passed))
-    return verdict._replace(evaluations=verdict.evaluations + at.evaluations + SAMPLES)
+        noises = jnp.zeros_like(noise), noise
+    if evaluator.has_model:
+        doubts = from_model(at := descend(claim, *noises))
+    else:
+        at, doubts = without_model(claim)
+    is_regular = jnp.all(doubts.axes < 0) & (claim.value - at.model.value <= at.tolerance)
+    return control.cond(
+        is_regular, lambda: passed, lambda: cast_like(_weigh(claim, at, doubts, budget), passed)
+    )
+
+
+def fixed_cost(merit: Objective) -> int:
+    """The evaluations that it takes to judge a point without a model, apart from the probes."""
+    is_calibrated = type(merit).calibrated is not Objective.calibrated
+    return SAMPLES + 2 + is_calibrated * (MOVES + 1) + merit.is_root * len(AROUND_THE_END)

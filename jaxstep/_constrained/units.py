@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import finite
-from jaxstep._equations.rounding import reciprocal
+from jaxstep._core.vector import finite, reciprocal
 
 from .program import Expansion, Program, Units
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 PLAIN = frozenset(
     """
@@ -25,12 +25,6 @@ PLAIN = frozenset(
     rsqrt scan scatter-add select_n sharding_constraint shift_left shift_right_logical sign sin sinh
     slice sort split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
     triangular_solve unstack xor
-    """.split()  # noqa: SIM905
-)
-_SATURATING = frozenset(
-    """
-    acosh asinh atan atan2 bessel_i0e bessel_i1e cbrt digamma erf erfc exp exp2 expm1 igamma igammac
-    lgamma log log1p logistic pow rsqrt sqrt tanh
     """.split()  # noqa: SIM905
 )
 _CALLBACKS = frozenset(["pure_callback", "io_callback", "debug_callback", "debug_print"])
@@ -74,33 +68,6 @@ def primitives(jaxpr: Any) -> set[str]:
 def calls_back(jaxpr: Any) -> bool:
     """Whether it runs Python, or has any other effect."""
     return bool(jaxpr.effects or primitives(jaxpr) & _CALLBACKS)
-
-
-def can_saturate(jaxpr: Any) -> bool:
-    """Whether it may only tend to a constant. If not, a level region is exact, as a hinge's is."""
-
-    def saturates(equation: Any, varying: Any) -> bool:
-        name = equation.primitive.name
-        if name == "div":
-            return not isinstance(divisor := equation.invars[1], Literal) and varying(divisor)
-        is_inverse = name == "integer_pow" and equation.params["y"] < 0
-        inner = (each for part in jaxprs_in_params(equation.params) for each in equations(part))
-        is_own = is_inverse or name in _SATURATING or name == "pure_callback"
-        return is_own or any(saturates(each, lambda _: True) for each in inner)
-
-    varying = set(map(id, jaxpr.invars))
-    for equation in jaxpr.eqns:
-        if varying.intersection(map(id, equation.invars)):
-            if saturates(equation, lambda atom: id(atom) in varying):
-                return True
-            varying.update(map(id, equation.outvars))
-    return False
-
-
-def has_hinge(jaxpr: Any) -> bool:
-    """Whether it may be exactly level over a region, as `max(x, 0)` is."""
-    hinges = (each for each in equations(jaxpr) if each.primitive.name in ("max", "min", "clamp"))
-    return any(jnp.issubdtype(each.outvars[0].aval.dtype, jnp.floating) for each in hinges)
 
 
 def _has_jax_own_rule(equation: Any) -> bool:

@@ -194,6 +194,12 @@ def finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
+def reciprocal(sizes: Array, otherwise: Array | float = 0) -> Array:
+    """Of sizes that are not negative, kept in range. One that has underflowed gives `otherwise`."""
+    info = jnp.finfo(sizes.dtype)
+    return jnp.where(sizes > info.tiny, 1 / jnp.minimum(sizes, 1 / info.tiny), otherwise)
+
+
 def row_of(matrix: Array, index: Array) -> Array:
     """`matrix[index]` for an index that is in range, in fewer operations."""
     return jax.lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)

@@ -81,8 +81,7 @@ def certified(
 
     def attempt(left: Limits, start: Array, is_due: Array) -> tuple[AnyResult, Verdict]:
         result, bowl = run(left, start)
-        # A caller who gives `rtol` asks for no more than that.
-        return judged(result, merit_for(result), bowl, x0, is_due & (left.rtol == 0), options)
+        return judged(result, merit_for(result), bowl, x0, is_due, left, options)
 
     # Inside `shard_map`, each device's runs spend their own budgets.
     limits, yes = control.vary(
@@ -151,7 +150,7 @@ def with_verdict(task: Task, x0: list[Array], result: Result) -> Result:
     if not can_judge(evaluator):
         return result
     start = ravel(x0).astype(task.problem.layout.dtype)
-    return judged(result, _merit_of(task), None, start, limits.rtol == 0, task.options)[0]
+    return judged(result, _merit_of(task), None, start, jnp.array(True), limits, task.options)[0]
 
 
 def _with_certificate(solver: Solver, task: Task, x0: list[Array]) -> Result:

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxstep._certificate import gradient, verdict
-from jaxstep._certificate.merits import Objective, SquaredResiduals
-from jaxstep._certificate.screens import SCREENED, Bowl, is_simple_root
-from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU, Verdict
+from jaxstep._certificate.merits import Objective
+from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
+from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU, UNFINISHED, Verdict
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, equations
 from jaxstep._core.checks import count_bytes
@@ -21,7 +21,7 @@ from jaxstep._core.precision import in_best_precision
 from jaxstep._core.result import AnyResult, Result
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import DENSE_LIMIT, Vector, ravel, safe_norm
-from jaxstep._iteration.task import Options
+from jaxstep._iteration.task import Limits, Options
 from jaxstep._native.parts import compiled
 from jaxstep._problem.evaluator import Evaluator
 
@@ -33,15 +33,15 @@ _MOST_BYTES = 2**29
 
 
 def can_judge(evaluator: Evaluator) -> bool:
-    problem = evaluator.problem
-    is_small = problem.layout.size <= DENSE_LIMIT and evaluator.eps <= float(
-        np.finfo("float32").eps
-    )
-    return is_small and not problem.feasible.is_projected
+    """Half precision shows too little, and a flat array of many variables cannot be sharded."""
+    is_whole = evaluator.is_small or jax.sharding.get_abstract_mesh().empty
+    leaves = jax.tree.leaves(evaluator)
+    is_whole &= evaluator.is_small or all(jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
+    return is_whole and evaluator.eps <= float(np.finfo("float32").eps)
 
 
 def _call(
-    function: Callable[..., Any], evaluator: Evaluator, options: Options, *inputs: Any
+    function: Callable[..., Any], evaluator: Evaluator, options: Options, widens: bool, *inputs: Any
 ) -> Any:
     """Calls `function(*inputs, x64=...)`, as `in_best_precision` does."""
     problem, width = evaluator.problem, 1
@@ -53,27 +53,36 @@ def _call(
         width = max(1, _MOST_BYTES // size)
     # With no obstacle given, what lies round a function that stays with XLA can still be native.
     options = dataclasses.replace(options, lanes=None)
-    obstacle = obstacle_in(options) if can_judge(evaluator) else obstacle_to(problem, options)
+    obstacle = obstacle_in(options) if evaluator.is_small else obstacle_to(problem, options)
 
     def run(*inputs: Any, x64: bool | None) -> Any:
         return compiled("", functools.partial(function, x64=x64), obstacle, width)(*inputs)
 
-    return in_best_precision(run, evaluator.can_widen, *inputs)
+    return in_best_precision(run, widens and evaluator.can_widen, *inputs)
 
 
 def _screen_and_judge(
-    merit: Objective, x: Array, x0: Array, is_due: Array, bowl: Any, x64: bool | None
+    merit: Objective, x: Array, x0: Array, is_due: Array, bowl: Any, budget: Array, x64: bool | None
 ) -> Verdict:
     """`bowl` is `None`, or a `Bowl` with the value and the gradient at `x`."""
-    is_clear = jnp.array(False)
-    if isinstance(merit, SquaredResiduals) and merit.mode == "forward":
-        is_clear = is_simple_root(merit, x, x0)
-    elif bowl is not None:
-        is_clear = bowl[0].holds(merit, x, *bowl[1:])
+    screened = ROOT_POINTS if merit.is_root else len(bowl[0].moves) if bowl else 0
+    no, fixed = jnp.array(False), screened + verdict.fixed_cost(merit)
+
+    def screen() -> Array:
+        if merit.is_root:
+            return is_simple_root(merit, x, x0)
+        return bowl[0].holds(merit, x, *bowl[1:]) if bowl else no
+
+    screens = is_due & (screened <= budget)
+    is_open = is_due & ~control.cond(screens, screen, lambda: no)
+    judges = is_open & (fixed < budget)
     found = control.cond(
-        is_due & ~is_clear, lambda: verdict.judge(merit, x, x0, x64), lambda: Verdict.passed(x)
+        judges, lambda: verdict.judge(merit, x, x0, budget - fixed, x64), lambda: Verdict.passed(x)
     )
-    return found._replace(evaluations=found.evaluations + SCREENED)
+    return found._replace(
+        kind=jnp.where(is_open & ~judges, UNFINISHED, found.kind),
+        evaluations=found.evaluations + jnp.where(judges, fixed, jnp.where(screens, screened, 0)),
+    )
 
 
 def _place_of(index: Array, leaves: list[Array]) -> Array:
@@ -91,6 +100,7 @@ def judged(
     bowl: Bowl | None,
     x0: Array,
     is_due: Array,
+    limits: Limits,
     options: Options,
 ) -> tuple[AnyResult, Verdict]:
     """The result as it stands if it does not run again, and the verdict."""
@@ -106,11 +116,15 @@ def judged(
     is_stuck = jnp.any(result.status == jnp.int32([Status.STALLED, Status.ILL_CONDITIONED]))
     # At a negative value it may instead be in a funnel, which has no bottom.
     is_stuck &= result.value >= 0
-    inputs = merit, flat(result.x), x0, is_due & (result.success | is_stuck), claim
-    found = _call(_screen_and_judge, merit.evaluator, options, *inputs)
+    # A caller who gives `rtol` asks for no more than that.
+    is_due &= (result.success | is_stuck) & (limits.rtol == 0)
+    # The caller can see each call to Python, unlike a compiled product with the Hessian.
+    counts = calls_back(merit.evaluator.problem.jaxpr)
+    budget = limits.max_evaluations - result.evaluations if counts else np.iinfo(np.int32).max
+    inputs = merit, flat(result.x), x0, is_due, claim, jnp.int32(budget)
+    found = _call(_screen_and_judge, merit.evaluator, options, merit.evaluator.has_model, *inputs)
     kind = jnp.where(result.success | (found.kind == PLATEAU), found.kind, PASSED)
-    if calls_back(merit.evaluator.problem.jaxpr):
-        # The caller can see each of these, unlike a compiled product with the Hessian.
+    if counts:
         result = result.replace(evaluations=result.evaluations + found.evaluations)
 
     if merit.is_root:
@@ -120,6 +134,7 @@ def judged(
         otherwise = -1 if result.culprit is None else result.culprit
         culprit = jnp.where(kind == PLATEAU, _place_of(found.culprit, result.x), otherwise)
         result = result.replace(culprit=culprit)
+    cases.append((kind == UNFINISHED, Status.MAX_EVALUATIONS))
     return result.replace(status=first_that_holds(cases, result.status)), found._replace(kind=kind)
 
 
@@ -129,6 +144,8 @@ def held_to_tolerance(result: Result, evaluator: Evaluator, options: Options) ->
         return result
     norm = safe_norm if options.norm == 2 else Vector.max_abs
     meets = functools.partial(gradient.meets_tolerance, norm=norm)
-    is_met = _call(meets, evaluator, options, evaluator, result.x, result.grad, result.tolerance)
+    is_met = _call(
+        meets, evaluator, options, True, evaluator, result.x, result.grad, result.tolerance
+    )
     is_refuted = result.success & ~is_met
     return result.replace(status=jnp.where(is_refuted, Status.PRECISION_LIMIT.value, result.status))

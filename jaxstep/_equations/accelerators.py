@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import contract, gram, select
+from jaxstep._core.vector import contract, gram, reciprocal, select
 from jaxstep._linalg.factors import factorise
 
-from .rounding import reciprocal
 from .system import norm
 
 # La Cruz, Martinez and Raydan's: the values that a trial is held against, the share of a fall that

@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.abilities import uncached
-from jaxstep._core.vector import Vector, cast_like, scattered, select
+from jaxstep._core.vector import Vector, cast_like, reciprocal, scattered, select
 from jaxstep._problem.residuals import Output
 
 from . import rounding
 from .bracket import Bracket
 from .jacobians import kind_for
-from .rounding import Linearised, reciprocal
+from .rounding import Linearised
 from .system import Outcome, System, largest, meets_tolerance, norm
 
 # Newton's step within a bracket; cut back until the residuals fall; Levenberg and Marquardt's; and

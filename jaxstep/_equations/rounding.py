@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import finite
+from jaxstep._core.vector import finite, reciprocal
 
 from .system import System
 
@@ -26,11 +26,6 @@ _UNEXPLAINED = 4
 _MARGIN = 2
 # So many of Newton's steps past a root, even a multiple one, its residual is clear of its rounding.
 _BEYOND = 8
-
-
-def reciprocal(sizes: Array, otherwise: Array | float) -> Array:
-    info = jnp.finfo(sizes.dtype)
-    return jnp.where(sizes > info.tiny, 1 / jnp.minimum(sizes, 1 / info.tiny), otherwise)
 
 
 class Linearised(NamedTuple):

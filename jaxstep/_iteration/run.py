@@ -148,8 +148,6 @@ def report(task: Task, run: Run) -> Result:
         history=None,
         tolerance=task.termination.tolerance(run.landmarks.start_norm),
         grad_norm=run.records.grad_norm,
-        culprit=jnp.full(2, -1, jnp.int32)
-        if task.termination.by_curvature and is_dense(point.x)
-        else None,
+        culprit=jnp.full(2, -1, jnp.int32) if task.termination.by_curvature else None,
         active_bounds=task.domain.feasible.count_active(point.x),
     )

@@ -12,7 +12,7 @@ from jaxstep._core import precision
 from jaxstep._core.abilities import calls_back, primitives
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import ravel, unravel
+from jaxstep._core.vector import DENSE_LIMIT, ravel, unravel
 
 from .gradients import NO_GRADIENT, differentiate
 from .problem import Problem
@@ -51,15 +51,15 @@ class Evaluator:
 
     def box(self, like: Array) -> tuple[Array, Array]:
         """The lower and the upper bounds. Both are 0 for a variable that is frozen."""
-        lower, upper = (
-            jnp.where(self.free(like) == 0, 0, self.nearest(jnp.full_like(like, end)))
-            for end in (-jnp.inf, jnp.inf)
-        )
+        ends = [jnp.full_like(like, end) for end in (-jnp.inf, jnp.inf)]
+        if not self.problem.feasible.is_projected:
+            ends = list(map(self.nearest, ends))
+        lower, upper = (jnp.where(self.free(like) == 0, 0, end) for end in ends)
         return lower, upper
 
     @property
     def is_bounded(self) -> bool:
-        return bool(jax.tree.leaves(self.problem.feasible))
+        return self.problem.feasible.is_projected or bool(jax.tree.leaves(self.problem.feasible))
 
     @property
     def eps(self) -> float:
@@ -70,6 +70,15 @@ class Evaluator:
         """Whether it iterates or calls out, so that each further derivative is slow to compile."""
         jaxpr = self.problem.jaxpr
         return not self.problem.has_hessian or calls_back(jaxpr) or "while" in primitives(jaxpr)
+
+    @property
+    def is_small(self) -> bool:
+        return self.problem.layout.size <= DENSE_LIMIT
+
+    @property
+    def has_model(self) -> bool:
+        """Whether Newton's method can afford the whole Hessian, and knows the feasible set."""
+        return self.is_small and not self.is_opaque and not self.problem.feasible.is_projected
 
     @property
     def can_widen(self) -> bool:

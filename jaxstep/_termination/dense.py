@@ -258,9 +258,9 @@ def predict(
     scales = flatten(curvature.scales)
     inverse = control.cond(solves, factors.inverse, lambda: identity)
     lengths = jnp.where(last.face.held, 0, jnp.sqrt(2 * factors.inverses))
-    conjugates = weighted_rows(
-        factors.directions, jnp.copysign(lengths, flatten(scattered(point.x, 0)))
-    )
+    lengths = jnp.copysign(lengths, flatten(scattered(point.x, 0))) / jnp.sqrt(curvature.unit)
+    flipped = jnp.where(jnp.arange(lengths.size, dtype=jnp.int32) % 2 == 0, -lengths, lengths)
+    conjugates = (weighted_rows(factors.directions, each) * scales for each in (lengths, flipped))
     return curvature, Prediction(
         step=_move(last.face, domain, point, curvature, last.refined.step),
         decrease=curvature.unit * last.refined.decrease,
@@ -271,6 +271,6 @@ def predict(
         ill_conditioned=last.ill_conditioned,
         doubt=jnp.where(last.unknown, Status.ILL_CONDITIONED.value, Status.RUNNING.value),
         inverse=inverse * scales[:, None] * (scales / curvature.unit)[None, :],
-        conjugates=unflatten(conjugates * scales / jnp.sqrt(curvature.unit), point.x),
+        conjugates=tuple(unflatten(each, point.x) for each in conjugates),
         count=jnp.sum(~last.face.held, dtype=scales.dtype),
     )

@@ -21,7 +21,8 @@ class Prediction(NamedTuple):
         ill_conditioned: Whether some curvature is near the rounding of the others.
         doubt: Why `decrease` may be too small, as a status, or `RUNNING` if it can be trusted.
         inverse: For few variables, the inverse of the Hessian as it was made positive definite.
-        conjugates: Beside it, a sum of conjugate directions along each of which `f` rises by 1.
+        conjugates: Beside it, two sums, with other signs, of conjugate directions along each of
+            which `f` rises by 1.
         count: How many those are.
     """
 
@@ -34,5 +35,5 @@ class Prediction(NamedTuple):
     ill_conditioned: Any = False
     doubt: Any = Status.RUNNING.value
     inverse: Array | None = None
-    conjugates: Vector | None = None
+    conjugates: tuple[Vector, ...] = ()
     count: Any = 0

@@ -76,7 +76,10 @@ class Check(NamedTuple):
         cut = Cut(x.zeros_like(), zero)
         cuts = (cut, cut) if certifies and has_matrix(domain, x) else None
         inverse = cuts and jnp.eye(x.size, dtype=x.dtype)
-        bowl, findings = cuts and Bowl(x.zeros_like(), zero, zero), Findings.before(zero, ~no)
+        bowl, findings = (
+            cuts and Bowl((x.zeros_like(),) * 2, zero, zero),
+            Findings.before(zero, ~no),
+        )
         return cls(expected, findings, none, none, none, none, no, none, cuts, inverse, bowl)
 
 
@@ -120,10 +123,12 @@ def _predict(
 
 
 def _bowl(prediction: Prediction, known: Margins, is_plain: Array) -> Bowl:
-    assert prediction.conjugates is not None
     rise = _CLEAR_RISE * (known.tolerance + _LIKELY_SCATTER * known.scatter + prediction.decrease)
-    allowed = jnp.where(is_plain & prediction.definite, rise / 2, 0)
-    return Bowl(prediction.conjugates * jnp.sqrt(rise), prediction.count * rise, allowed)
+    # Along a direction whose curvature is rounding, the move is so long that noise could pass.
+    is_sure = is_plain & prediction.definite & ~prediction.ill_conditioned
+    allowed = jnp.where(is_sure, rise / 2, 0)
+    moves = tuple(each * jnp.sqrt(rise) for each in prediction.conjugates)
+    return Bowl(moves, prediction.count * rise, allowed)
 
 
 def prepare(

@@ -33,7 +33,7 @@ def evaluator_of(f, size=2):
 
 def judged(merit, x, x0):
     def judge(*inputs, x64):
-        return compiled("", lambda *inputs: verdict.judge(*inputs, x64), None)(*inputs)
+        return compiled("", lambda *inputs: verdict.judge(*inputs, 10_000, x64), None)(*inputs)
 
     return in_best_precision(judge, merit.evaluator.can_widen, merit, x, x0)
 
@@ -108,10 +108,12 @@ def test_an_inflection_along_a_constraint_is_refuted_and_a_minimum_is_not():
 
 def test_a_bowl_holds_only_if_each_direction_gives_its_share():
     def holds(f):
-        bowl = screens.Bowl(Vector((jnp.array([0.1, -0.1]),)), 0.02, 0.005)
+        moves = tuple(Vector((jnp.array([0.1, last]),)) for last in (0.1, -0.1))
+        bowl = screens.Bowl(moves, 0.02, 0.005)
         merit = merits.Objective(evaluator_of(lambda x: (f(x), None)))
         return bowl.holds(merit, jnp.zeros(2), 0.0, jnp.zeros(2))
 
     assert holds(lambda x: x @ x)
     assert not holds(lambda x: x[0] ** 2)
+    assert not holds(lambda x: (x[0] + x[1]) ** 2 / 2)
     assert not holds(lambda x: x @ x + 10 * x[1] ** 3)
