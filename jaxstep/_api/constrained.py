@@ -11,19 +11,19 @@ from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxstep._constrained import interior
+from jaxstep._constrained.job import ConstrainedMinimisation
 from jaxstep._constrained.program import Program
 from jaxstep._core.constrained import ConstrainedResult, PerConstraint
 from jaxstep._core.control import is_traced
 from jaxstep._core.traced import Traced
 from jaxstep._core.vector import ravel, total
-from jaxstep._drivers.systems import Driver
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task
 from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.gradients import NO_GRADIENT
 from jaxstep._problem.residuals import Output
 from jaxstep._sensitivity.constrained import find_minimum
-from jaxstep._sensitivity.derivatives import moved_among, with_constants
+from jaxstep._sensitivity.implicit import moved_among, with_constants
 from jaxstep._tracing.flat_call import FlatCall
 from jaxstep._tracing.trace import value_and_aux
 
@@ -113,6 +113,6 @@ def minimise_constrained(call: FlatCall, pattern: Any = None) -> ConstrainedResu
 def _solve(task: Task, x0: list[Array], pattern: Any, masks: Any) -> ConstrainedResult:
     x = ravel(x0).astype(task.problem.layout.dtype)
     eps = Evaluator(task.problem, masks).eps
-    system = System(task.problem, masks, task.limits, pattern, "reverse", False, eps)
-    result = find_minimum(Driver(interior, task.options), Program.of(system, x), x)
+    system = System(task.problem, masks, task.limits, task.options, pattern, "reverse", False, eps)
+    result = find_minimum(ConstrainedMinimisation(Program.of(system, x), x, interior))
     return result.replace(aux=result.aux[0])

@@ -61,6 +61,7 @@ def root(
     max_evaluations: int | None = None,
     history: bool | str = False,
     progress: bool = False,
+    lanes: int | str | None = None,
     compiler: str | None = None,
     starts: int | None = None,
     key: Any = None,
@@ -104,7 +105,7 @@ def root(
     return _solve(
         "F", F, x0, method, tol, sparsity, precondition, args=args, has_aux=has_aux, frozen=frozen,
         lower=lower, upper=upper, max_iterations=max_iterations, max_evaluations=max_evaluations,
-        history=history, progress=progress, compiler=compiler, starts=starts, key=key,
+        history=history, progress=progress, lanes=lanes, compiler=compiler, starts=starts, key=key,
     )  # fmt: skip
 
 
@@ -140,6 +141,7 @@ def fixed_point(
     max_evaluations: int | None = None,
     history: bool | str = False,
     progress: bool = False,
+    lanes: int | str | None = None,
     compiler: str | None = None,
 ) -> Root:
     """Solves `g(x) = x`, whether or not `g` contracts.
@@ -164,5 +166,6 @@ def fixed_point(
     return _solve(
         "g", functools.partial(_difference, g, has_aux), x0, method, tol, sparsity, None, args=args,
         has_aux=has_aux, lower=lower, upper=upper, max_iterations=max_iterations,
-        max_evaluations=max_evaluations, history=history, progress=progress, compiler=compiler,
+        max_evaluations=max_evaluations, history=history, progress=progress, lanes=lanes,
+        compiler=compiler,
     )  # fmt: skip

@@ -13,7 +13,7 @@ from jaxstep._core import control
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status, is_success
 from jaxstep._core.vector import select
-from jaxstep._drivers.certified import with_verdict
+from jaxstep._drivers.minimisation import with_verdict
 from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.loop import advance, begin, resume
 from jaxstep._iteration.run import Run, gradient_norm, origin_of, report

@@ -277,6 +277,8 @@ def probe(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Findings:
     # Without a model the penalty may be too light, so only a feasible point counts.
     is_feasible = (claim.value - at.model.value > at.tolerance) | (at.holds.size == 0)
     zeros, none = jnp.zeros_like(x), jnp.int32(0)
-    found = Findings(x, at.model.value, is_feasible, doubts.is_idle, *[zeros] * 3, zeros[0], none)
+    found = Findings(
+        x, at.model.value, is_feasible, doubts.is_idle, zeros, zeros, zeros, zeros[0], none
+    )
     first = _Side.before(at.level, jnp.array(True)), found
     return control.fori_loop(0, 2 * (first_way + len(_WAYS)), along, first)[1]

@@ -14,8 +14,7 @@ from jaxstep._core import control
 from jaxstep._core.rounding import out_of_range
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, cast_like, finite, scattered, select
-from jaxstep._drivers.systems import ENDED, GOING
-from jaxstep._equations.system import largest
+from jaxstep._equations.system import ENDED, GOING, largest
 
 from . import barrier, optimality, search
 from . import units as scaling

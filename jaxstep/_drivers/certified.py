@@ -3,7 +3,6 @@
 This is the same for every kind of problem.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,22 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._certificate.merits import Objective, SumOfSquares
+from jaxstep._certificate.merits import Objective
 from jaxstep._certificate.screens import Bowl
 from jaxstep._certificate.verdict import LOWER, PERHAPS_LOWER, PLATEAU, Verdict
 from jaxstep._core import control
-from jaxstep._core.result import AnyResult, History, Result
+from jaxstep._core.result import AnyResult, History
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import cast_like, ravel, select
-from jaxstep._iteration.task import Limits, Options, Task
-from jaxstep._problem.evaluator import Evaluator
-from jaxstep._problem.problem import Problem
-from jaxstep._problem.residuals import Output
+from jaxstep._core.vector import cast_like, select
+from jaxstep._iteration.task import Limits, Options
 
-from .batch import Solver
-from .judging import can_judge, held_to_tolerance, judged
-from .native import solve_compiled
+from .judging import judged
 
 # A run that is refuted so often cannot hold on to the better point in its own precision.
 _MOST_RUNS = 4
@@ -123,53 +117,3 @@ def certified(
     blank = (jnp.zeros(out.aval.shape, out.aval.dtype) for out in traced.jaxpr.outvars)
     first = _Runs(traced.outputs.unflatten(blank)[0], Verdict.passed(x0), jnp.int32(0), yes)
     return _until_done(again, (traced, limits), first).result
-
-
-def _evaluator_of(task: Task) -> Evaluator:
-    """Without what only the rules need."""
-    own = {field.name: getattr(task.problem, field.name) for field in dataclasses.fields(Problem)}
-    problem = dataclasses.replace(Problem(**own), preconditioner=None)
-    return Evaluator(problem, [None] * len(problem.layout.shapes))
-
-
-def _merit_of(task: Task) -> Objective:
-    evaluator = _evaluator_of(task)
-    aux = task.problem.outputs.unflatten(task.problem.jaxpr.outvars)[1]
-    if not isinstance(aux, Output) or not (modes := evaluator.problem.modes):
-        return Objective(evaluator)
-    return SumOfSquares(evaluator, "forward" if "forward" in modes else "reverse")
-
-
-def with_verdict(task: Task, x0: list[Array], result: Result) -> Result:
-    """The result of a minimisation that cannot run again."""
-    evaluator, limits = _evaluator_of(task), task.limits
-    if limits.stops is not None:
-        return result
-    if limits.gtol is not None:
-        return held_to_tolerance(result, evaluator, task.options)
-    if not can_judge(evaluator):
-        return result
-    start = ravel(x0).astype(task.problem.layout.dtype)
-    return judged(result, _merit_of(task), None, start, jnp.array(True), limits, task.options)[0]
-
-
-def _with_certificate(solver: Solver, task: Task, x0: list[Array]) -> Result:
-    evaluator, limits = _evaluator_of(task), task.limits
-
-    def run(limits: Limits, start: list[Array]) -> tuple[Result, Bowl | None]:
-        result = solver(dataclasses.replace(task, limits=limits), start)
-        return result.replace(aux=result.aux[0]), result.aux[1]
-
-    if limits.gtol is not None or limits.stops is not None or not can_judge(evaluator):
-        return with_verdict(task, x0, run(limits, x0)[0])
-    return certified(
-        lambda limits, start: run(limits, evaluator.leaves(start)),
-        lambda _: _merit_of(task),
-        ravel(x0).astype(task.problem.layout.dtype),
-        limits,
-        task.options,
-    )
-
-
-def minimise(task: Task, x0: list[Array]) -> Result:
-    return solve_compiled(task, x0, _with_certificate)

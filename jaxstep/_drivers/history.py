@@ -7,30 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.abilities import uncached
 from jaxstep._core.checks import check_memory, count_bytes
 from jaxstep._core.result import History
-from jaxstep._iteration.run import Run
-from jaxstep._iteration.task import Options, Task
+
+from .job import Job, State
 
 
-def row(task: Task, run: Run) -> History:
-    x = task.problem.layout.unpack(run.point.x) if task.options.history_iterates else None
-    return History(run.point.value, run.records.grad_norm, run.step, run.evaluations, x)
-
-
-def empty(task: Task, run: Run, runs: tuple[int, ...] = ()) -> History | None:
+def blank(job: Job, runs: tuple[int, ...] = ()) -> History | None:
     """The history before any row is written, with leading axes of the sizes in `runs`."""
-    return (
-        blank(task.options, jax.eval_shape(uncached(row), task, run), runs)
-        if task.options.history_rows
-        else None
-    )
-
-
-def blank(options: Options, one: History, runs: tuple[int, ...] = ()) -> History | None:
-    if not options.history_rows:
+    if not (options := job.options).history_rows:
         return None
+    one = jax.eval_shape(lambda job: job.row(job.begin()), job)
     axes = (*runs, options.history_rows)
     check_memory(
         f"A `history` of {math.prod(axes):,} rows",
@@ -48,10 +35,13 @@ def blank(options: Options, one: History, runs: tuple[int, ...] = ()) -> History
     return jax.tree.map(column, one)
 
 
-def write(history: History, new: History, before: Any, after: Any, *runs: Array) -> History:
-    """Writes the row of each run that has moved."""
-    rows = history.value.shape[-1]
-    where = (*runs, jnp.where(after.iterations > before.iterations, after.iterations, rows))
+def write(history: History, new: History, before: Array, after: Array, *runs: Array) -> History:
+    """Writes the row of each run whose count of iterations has risen from `before` to `after`."""
+    where = (*runs, jnp.where(after > before, after, history.value.shape[-1]))
     return jax.tree.map(
         lambda column, entry: column.at[where].set(entry, mode="drop"), history, new
     )
+
+
+def after_step(job: Job, history: History | None, old: State, new: State) -> History | None:
+    return history and write(history, job.row(new), job.iterations(old), job.iterations(new))

@@ -18,7 +18,7 @@ from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, equations
 from jaxstep._core.checks import count_bytes
 from jaxstep._core.precision import in_best_precision
-from jaxstep._core.result import AnyResult, Result
+from jaxstep._core.result import AnyResult
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import DENSE_LIMIT, Vector, ravel, safe_norm
 from jaxstep._iteration.task import Limits, Options
@@ -138,7 +138,7 @@ def judged(
     return result.replace(status=first_that_holds(cases, result.status)), found._replace(kind=kind)
 
 
-def held_to_tolerance(result: Result, evaluator: Evaluator, options: Options) -> Result:
+def held_to_tolerance(result: AnyResult, evaluator: Evaluator, options: Options) -> AnyResult:
     """The result of a run with a `gtol`, which fails if only a lucky rounding met that."""
     if evaluator.problem.feasible.is_projected:
         return result

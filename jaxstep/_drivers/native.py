@@ -1,69 +1,61 @@
-"""The driver for native code: a run as a machine of three steps, which any lane can take up."""
+"""The driver for native code: a run as a machine of steps, which any lane can take up."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
 from jaxstep._core.abilities import calls_back
-from jaxstep._core.result import History, Result
-from jaxstep._iteration import loop
-from jaxstep._iteration.loop import Loop
-from jaxstep._iteration.run import new_run
-from jaxstep._iteration.task import Options, Task
+from jaxstep._core.result import History
+from jaxstep._iteration.task import Options
 from jaxstep._native import call
 from jaxstep._native.machine import Machine
-from jaxstep._problem.point import Point
 from jaxstep._problem.problem import Problem
 
 from . import history, progress
-from .batch import Around, obstacle_in, solve_batchable
+from .batch import obstacle_in, solve_batchable
+from .job import Job, State, Step
 
 # Beyond this a run waits on memory, which XLA reads on several threads.
 _MOST_VARIABLES = 2**16
-Inputs = tuple[Task, list[Array]]
 
 
-class _State(NamedTuple):
-    loop: Loop  # It begins with the number of the next step.
-    trial: Point
+class _Logged(NamedTuple):
+    state: State
+    trial: Any
     history: History | None
+    figures: tuple[Any, ...]
 
 
-def _start(inputs: Inputs) -> _State:
-    begun = loop.begin(*inputs)
-    return _State(begun, begun.run.point, history.empty(inputs[0], begun.run))
+def _figures(job: Job, state: State) -> tuple[Any, ...]:
+    return (job.iterations(state), *job.row(state)[:2]) if job.options.progress else ()
 
 
-def _measure(inputs: Inputs, state: _State) -> _State:
-    return state._replace(loop=loop.measure(inputs[0], state.loop, inputs[1]))
+def _start(job: Job) -> _Logged:
+    state = job.begin()
+    return _Logged(state, job.trial(state), history.blank(job), _figures(job, state))
 
 
-def _try(inputs: Inputs, state: _State) -> _State:
-    return _State(*loop.try_point(inputs[0], state.loop), state.history)
+def _measure(job: Job, at: _Logged) -> _Logged:
+    return at._replace(state=job.measure(at.state))
 
 
-def _move(inputs: Inputs, state: _State) -> _State:
-    moved, rows = loop.move(inputs[0], state.loop, state.trial), state.history
-    rows = rows and history.write(
-        rows, history.row(inputs[0], moved.run), state.loop.run, moved.run
-    )
-    return _State(moved, state.trial, rows)
+def _step(step: Step, job: Job, at: _Logged) -> _Logged:
+    state, trial = step(job, at.state, at.trial)
+    if step is not job.steps()[-1]:
+        return at._replace(state=state, trial=trial)
+    rows = history.after_step(job, at.history, at.state, state)
+    return _Logged(state, trial, rows, _figures(job, state))
 
 
-def _finish(inputs: Inputs, state: _State) -> Result:
-    return loop.finish(inputs[0], state.loop).replace(history=state.history)
+def _finish(job: Job, at: _Logged) -> Any:
+    return job.finish(at.state).replace(history=at.history)
 
 
-def _figures(state: _State) -> list[Array]:
-    run = state.loop.run
-    return [run.iterations, run.point.value, run.records.grad_norm]
-
-
-_MACHINE = Machine(
-    _start, [[_measure], [_try, _move]], _finish, _figures, lambda state: state.trial
-)
+def _machine(kind: type[Job]) -> Machine:
+    steps = [functools.partial(_step, step) for step in kind.steps()]
+    stages: list[Any] = [[_measure], steps] if kind.measures else [steps]
+    return Machine(_start, stages, _finish, lambda at: at.figures, lambda at: at.trial)
 
 
 def obstacle_to(problem: Problem, options: Options) -> str | None:
@@ -76,29 +68,31 @@ def obstacle_to(problem: Problem, options: Options) -> str | None:
     return obstacle
 
 
-def solve_compiled(task: Task, x0: list[Array], around: Around) -> Result:
-    """Solves by native code or by XLA. Under `vmap`, either has a driver for the whole batch."""
-    obstacle = obstacle_to(task.problem, task.options) or call.obstacle_in_context((task, x0))
+def solve(job: Job) -> Any:
+    """A certified result, by native code or XLA. Under `vmap`, either has a driver for a batch."""
+    obstacle = (
+        obstacle_to(job.problem, job.options) or job.obstacle or call.obstacle_in_context(job)
+    )
     if obstacle is None:
-        return around(functools.partial(_solve, None, None), task, x0)
-    return _solve(obstacle, around, task, x0)
+        return job.certified(functools.partial(_run, None, False))
+    return _run(obstacle, True, job)
 
 
-def _solve(obstacle: str | None, around: Around | None, task: Task, x0: list[Array]) -> Result:
-    options = task.options
+def _run(obstacle: str | None, certifies: bool, job: Job) -> Any:
+    options = job.options
     # The work outlives this trace, so it may hold no tracer.
-    like = jax.eval_shape(lambda *inputs: inputs, task, x0) if options.history_rows else None
+    like = jax.eval_shape(lambda job: job, job) if options.history_rows else None
 
     def check_batch(count: int) -> None:
         if like is not None:
-            jax.eval_shape(lambda task, x0: history.empty(task, new_run(task, x0), (count,)), *like)
+            jax.eval_shape(lambda job: history.blank(job, (count,)), like)
 
     work = call.Work(
         "solve",
-        _MACHINE,
-        lambda inputs: solve_batchable(inputs[0], inputs[1], around),
+        _machine(type(job)),
+        functools.partial(solve_batchable, certifies=certifies),
         insists=options.compiler == "native",
         watcher=progress.watcher if options.progress else lambda count: None,
         check_batch=check_batch,
     )
-    return call.run(work, (task, x0), obstacle)
+    return call.run(work, job, obstacle)

@@ -13,26 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.abilities import equations, uncached
+from jaxstep._core.abilities import equations
 from jaxstep._core.checks import count_bytes
-from jaxstep._core.result import Result
 from jaxstep._core.vector import select
-from jaxstep._iteration.loop import (
-    END,
-    MEASURE,
-    MOVE,
-    TRY,
-    Loop,
-    begin,
-    finish,
-    measure,
-    move,
-    try_point,
-)
-from jaxstep._iteration.task import Task
-from jaxstep._problem import scaling
 
 from . import history, progress
+from .job import Job, State, phase_of, with_phase
 
 # A refill and its measurement cost as much as several passes, and a short run takes about twenty.
 _PASSES_PER_REFILL = 8
@@ -40,111 +26,106 @@ _PASSES_PER_REFILL = 8
 # array were fused or freed, which is several times what is held at once.
 _MOST_LANES, _MOST_BYTES = 2**14, 2**32
 
-# The task and the start with a given number. An array that all starts share is handed on as it is.
-Fetch = Callable[[Array], tuple[Task, list[Array]]]
+# The job with a given number. An array that all starts share is handed on as it is.
+Fetch = Callable[[Array], Job]
 
 
 class _Lane(NamedTuple):
     number: Array  # Of the start in it. An empty lane's is out of range, so its writes are dropped.
-    loop: Loop
-
-    @property
-    def busy(self) -> Array:
-        return self.loop.phase != END
+    state: State
 
 
 class _Pool(NamedTuple):
     lanes: _Lane
     taken: Array
-    results: Result
+    results: Any
     history: Any
     bar: Any
 
 
 def _load(fetch: Fetch, number: Array, count: int) -> _Lane:
-    loop = begin(*fetch(number))
-    return _Lane(number, loop._replace(phase=jnp.where(number < count, loop.phase, END)))
+    state = (job := fetch(number)).begin()
+    return _Lane(number, with_phase(state, jnp.where(number < count, phase_of(state), job.end)))
 
 
 def accelerator_width(fetch: Fetch) -> int:
     """A lane is charged for its state, and for every array of `f`'s that it cannot share."""
 
-    def derivatives(number: Array) -> Any:
-        lane, problem = _load(fetch, number, 1), fetch(number)[0].problem
-        point = problem.evaluate(lane.loop.run.point.x)
-        return lane, scaling.measure(problem.domain, point, problem.hessian_at(point), 0.0)
+    def work(number: Array) -> Any:
+        lane = _load(fetch, number, 1)
+        return lane, fetch(number).costliest(lane.state)
 
     def bytes_for(width: int) -> int:
-        jaxpr = jax.make_jaxpr(jax.vmap(derivatives))(jnp.zeros(width, jnp.int32))
+        jaxpr = jax.make_jaxpr(jax.vmap(work))(jnp.zeros(width, jnp.int32))
         return count_bytes([out.aval for each in equations(jaxpr) for out in each.outvars])
 
     return max(1, min(_MOST_BYTES // (bytes_for(2) - bytes_for(1)), _MOST_LANES))
 
 
-def _measure(fetch: Fetch, lane: _Lane) -> _Lane:
-    task, x0 = fetch(lane.number)
-    return select(
-        lane.loop.phase == MEASURE, lane._replace(loop=measure(task, lane.loop, x0)), lane
-    )
+def _measure(job: Job, state: State) -> State:
+    return select(phase_of(state) == 0, job.measure(state), state)
 
 
-def _pass(task: Task, lane: _Lane) -> _Lane:
-    tried, point = try_point(task, lane.loop)
-    loop = select(lane.loop.phase == TRY, tried, lane.loop)
-    return lane._replace(loop=select(loop.phase == MOVE, move(task, loop, point), loop))
+def _pass(job: Job, state: State) -> State:
+    trial = job.trial(state)
+    for phase, step in enumerate(job.steps(), job.measures):
+        following, trial = step(job, state, trial)
+        state = select(phase_of(state) == phase, following, state)
+    return state
 
 
-def solve_pool(fetch: Fetch, count: int, width: int) -> Result:
+def solve_pool(fetch: Fetch, count: int, width: int) -> Any:
     """Solves `count` problems on `width` lanes."""
-    task, _ = fetch(jnp.int32(0))
+    job = fetch(jnp.int32(0))
+    kind = type(job)
 
-    def each(function: Callable[[Task, _Lane], Any], lanes: _Lane) -> Any:
-        return jax.vmap(lambda lane: function(fetch(lane.number)[0], lane))(lanes)
+    def each(function: Callable[[Any, State], Any], lanes: _Lane) -> Any:
+        return jax.vmap(lambda lane: function(fetch(lane.number), lane.state))(lanes)
+
+    def is_busy(lanes: _Lane) -> Array:
+        return phase_of(lanes.state) != job.end
 
     def one_pass(number: Array, carry: tuple[_Lane, Any]) -> tuple[_Lane, Any]:
-        # A new start needs its scales once it has been evaluated.
-        before, rows = carry
-        lanes = control.cond(
-            number == 1,
-            lambda: jax.vmap(lambda lane: _measure(fetch, lane))(before),
-            lambda: before,
-        )
-        lanes = each(_pass, lanes)
+        lanes, rows = before, _ = carry
+        if job.measures:
+            # A new start needs its scales once it has been evaluated.
+            state = control.cond(number == 1, lambda: each(_measure, before), lambda: before.state)
+            lanes = lanes._replace(state=state)
+        lanes = lanes._replace(state=each(_pass, lanes))
         if rows is not None:
-            new = each(lambda task, lane: history.row(task, lane.loop.run), lanes)
-            rows = history.write(rows, new, before.loop.run, lanes.loop.run, lanes.number)
+            counts = job.iterations(before.state), job.iterations(lanes.state)
+            rows = history.write(rows, each(kind.row, lanes), *counts, lanes.number)
         return lanes, rows
 
     def refill(lane: _Lane, number: Array) -> _Lane:
-        return select(lane.busy, lane, _load(fetch, number, count))
+        return select(is_busy(lane), lane, _load(fetch, number, count))
 
     def one_round(pool: _Pool) -> _Pool:
-        free = jnp.cumsum(~pool.lanes.busy, dtype=jnp.int32)
+        free = jnp.cumsum(~is_busy(pool.lanes), dtype=jnp.int32)
         lanes = jax.vmap(refill)(pool.lanes, jnp.minimum(pool.taken + free - 1, count))
         taken = jnp.minimum(pool.taken + free[-1], count)
         lanes, rows = control.fori_loop(0, _PASSES_PER_REFILL, one_pass, (lanes, pool.history))
-        where = jnp.where(lanes.busy, count, lanes.number)
+        where = jnp.where(is_busy(lanes), count, lanes.number)
         results = jax.tree.map(
             lambda column, entries: column.at[where].set(entries, mode="drop"),
             pool.results,
-            each(lambda task, lane: finish(task, lane.loop), lanes),
+            each(kind.finish, lanes),
         )
-        finished = taken - jnp.sum(lanes.busy, dtype=jnp.int32)
+        finished = taken - jnp.sum(is_busy(lanes), dtype=jnp.int32)
         bar = pool.bar and progress.show(pool.bar, finished, finished == count)
         return _Pool(lanes, taken, results, rows, bar)
 
     lanes = jax.vmap(lambda number: _load(fetch, number, count))(jnp.full(width, count, jnp.int32))
-    loop = jax.eval_shape(lambda: _load(fetch, jnp.int32(0), count).loop)
-    result = jax.eval_shape(uncached(finish), task, loop)
+    result = jax.eval_shape(lambda: job.finish(job.begin()))
     pool = control.while_loop(
-        lambda pool: (pool.taken < count) | jnp.any(pool.lanes.busy),
+        lambda pool: (pool.taken < count) | jnp.any(is_busy(pool.lanes)),
         one_round,
         _Pool(
             lanes,
             jnp.int32(0),
             jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), result),
-            history.empty(task, loop.run, (count,)),
-            progress.open_bar(count) if task.options.progress else None,
+            history.blank(job, (count,)),
+            progress.open_bar(count) if job.options.progress else None,
         ),
     )
     return pool.results.replace(history=pool.history)

@@ -11,11 +11,13 @@ from jaxstep._core.result import History, Result
 from jaxstep._core.root import Root
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import Vector, ravel, safe_norm, select
-from jaxstep._drivers.systems import ENDED, GOING
-from jaxstep._iteration.task import Limits
+from jaxstep._iteration.task import Limits, Options
 from jaxstep._linalg.sparse import Pattern
 from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.residuals import Output
+
+# The phases of a run.
+GOING, ENDED = range(2)
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +33,7 @@ class System(Evaluator):
     """
 
     limits: Limits
+    options: Options = dataclasses.field(metadata={"static": True})
     pattern: Pattern | None
     mode: str | None = dataclasses.field(metadata={"static": True})
     is_fixed_point: bool = dataclasses.field(metadata={"static": True})

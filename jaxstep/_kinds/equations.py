@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxstep._core.root import Root
 from jaxstep._core.vector import DENSE_LIMIT, ravel
-from jaxstep._drivers.systems import Driver
 from jaxstep._equations import newton
 from jaxstep._equations.accelerators import Anderson, SpectralResidual
 from jaxstep._equations.derivative_free import DerivativeFree
 from jaxstep._equations.jacobians import MatrixFree, kind_for
+from jaxstep._equations.jobs import RootSearch
 from jaxstep._equations.system import System
 from jaxstep._iteration.task import Task
 from jaxstep._problem.evaluator import Evaluator
@@ -51,6 +51,7 @@ class Equations:
             problem,
             masks,
             task.limits,
+            task.options,
             pattern if mode == "forward" else None,
             mode,
             is_fixed_point,
@@ -70,4 +71,4 @@ class Equations:
             )
         else:
             iteration = newton
-        return find_root(Driver(iteration, task.options), system, x)
+        return find_root(RootSearch(system, x, iteration))

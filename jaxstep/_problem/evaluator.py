@@ -88,6 +88,12 @@ class Evaluator:
             and precision.can_widen(self.problem.jaxpr)
         )
 
+    def bare(self, has_hessian: bool = True) -> "Evaluator":
+        """Without what only an iteration needs. Unless it `has_hessian`, it is opaque."""
+        own = {each.name: getattr(self.problem, each.name) for each in dataclasses.fields(Problem)}
+        own |= {"preconditioner": None, "has_hessian": has_hessian and own["has_hessian"]}
+        return Evaluator(Problem(**own), self.masks)
+
     def widened(self, x64: bool) -> Self:
         """In float64, as `precision.widened` has it. It has no preconditioner."""
         old = self.problem

@@ -4,33 +4,27 @@ So `[W J'; J 0] [dx; -dy]` is minus the change in `[grad L; c]`, and the value c
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import zero_from_primal
 
-from jaxstep._certificate.merits import AugmentedLagrangian
 from jaxstep._constrained import barrier
+from jaxstep._constrained.job import ConstrainedMinimisation
 from jaxstep._constrained.program import Program, Units
 from jaxstep._core import control
 from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.layout import is_variable, partition
-from jaxstep._core.vector import full_precision, ravel
-from jaxstep._drivers.certified import certified
-from jaxstep._drivers.judging import can_judge
-from jaxstep._drivers.systems import Driver
+from jaxstep._core.vector import ravel
 from jaxstep._equations.system import norm
-from jaxstep._iteration.task import Limits
-from jaxstep._problem.evaluator import Evaluator
 from jaxstep._sensitivity import linear
-from jaxstep._sensitivity.derivatives import (
+from jaxstep._sensitivity.implicit import (
     among_zeros,
     guarded,
     moved_among,
+    solver_with,
     with_constants,
     zero_unless,
 )
@@ -39,32 +33,6 @@ from jaxstep._sensitivity.derivatives import (
 _SOLVES = 3
 # They have failed if the residual keeps this share of the digits or fewer.
 _FAILED = 0.25
-
-Minimum = ConstrainedResult  # Its `aux` is the caller's, and the `Units`.
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def find_minimum(driver: Driver, program: Program, x0: Array) -> Minimum:
-    evaluator = Evaluator(program.problem, program.masks)
-
-    def run(limits: Limits, start: Array) -> tuple[Minimum, None]:
-        again = dataclasses.replace(program, limits=limits, is_warm=jnp.any(start != x0))
-        if program.pattern is not None:
-            # Sparse factors are in float64 already.
-            return driver(again, start), None
-        # The barrier squares the condition of a problem, which float32 seldom has the digits for.
-        return driver.in_best_precision(again, start), None
-
-    def merit_for(result: Minimum) -> AugmentedLagrangian:
-        multipliers = ravel((x0[:1], result.multipliers))[1:].astype(x0.dtype)
-        return AugmentedLagrangian(evaluator, multipliers, program.is_inequality, program.eps)
-
-    if (
-        not (program.is_exact and program.pattern is None and can_judge(evaluator))
-        or evaluator.is_opaque
-    ):
-        return run(program.limits, x0)[0]
-    return certified(run, merit_for, x0, program.limits, driver.options)
 
 
 def _inverse(
@@ -99,14 +67,18 @@ def _inverse(
     return lambda vector: matvec(vector / outward) / outward / factors[0], solve
 
 
-def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Minimum, Minimum]:
-    result, program = find_minimum(driver, *primals), primals[0]
-    zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
-    moved = moved_among(tangents[0].problem.constants), moved_among([*tangents[0].bounds])
+def _tangent(
+    job: ConstrainedMinimisation,
+    tangent: Program,
+    result: ConstrainedResult,
+    zeros: ConstrainedResult,
+) -> ConstrainedResult:
+    program = job.task
+    moved = moved_among(tangent.problem.constants), moved_among([*tangent.bounds])
     if not jax.tree.leaves(moved):
-        return result, zeros
+        return zeros
     problem, (aux, units), success = program.problem, result.aux, result.success
-    x = ravel(result.x).astype(primals[1].dtype)
+    x = ravel(result.x).astype(job.x0.dtype)
     y, active = (
         ravel((x, each))[x.size :].astype(x.dtype) for each in (result.multipliers, result.active)
     )
@@ -122,7 +94,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Minimum, Min
 
     point = {k: problem.constants[k] for k in moved[0]}, jnp.concatenate([x, -y])
     change = linear.derivative(conditions, point, program.eps)
-    masked, ends = jax.tree.map(lambda tangent: zero_unless(success, tangent), moved)
+    masked, ends = jax.tree.map(lambda each: zero_unless(success, each), moved)
     shift = sum((jnp.where(on_bounds[k], end, 0) for k, end in ends.items()), jnp.zeros_like(x))
     shift = jnp.pad(shift, (0, y.size))
     target, dvalue, _ = change((masked, shift))
@@ -146,7 +118,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Minimum, Min
     rows, _, daux = change((masked, found))
     found, rows, dvalue, daux = guarded(success, moved, (found, rows, dvalue, daux))
     daux = among_zeros(aux, daux, zeros.aux[0])
-    return result, zeros.replace(
+    return zeros.replace(
         x=program.leaves(found[: x.size]),
         value=dvalue.astype(result.value.dtype),
         aux=(daux, zeros.aux[1]),
@@ -155,7 +127,4 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Minimum, Min
     )
 
 
-@functools.partial(find_minimum.defjvp, symbolic_zeros=True)
-def _(driver: Driver, primals: Any, tangents: Any) -> tuple[Minimum, Minimum]:
-    with full_precision():
-        return _tangents(driver, primals, tangents)
+find_minimum = solver_with(_tangent)

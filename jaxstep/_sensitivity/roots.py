@@ -7,28 +7,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import zero_from_primal
 
-from jaxstep._certificate.merits import SquaredResiduals
 from jaxstep._core.layout import is_variable, partition
 from jaxstep._core.root import Root
-from jaxstep._core.vector import contract, full_precision, ravel
-from jaxstep._drivers.certified import certified
-from jaxstep._drivers.judging import can_judge
-from jaxstep._drivers.systems import Driver
+from jaxstep._core.vector import contract, ravel
 from jaxstep._equations.jacobians import Dense, Sparse, kind_for
+from jaxstep._equations.jobs import RootSearch
 from jaxstep._equations.newton import NUDGE
 from jaxstep._equations.rounding import Linearised
 from jaxstep._equations.system import System, largest, norm
-from jaxstep._iteration.task import Limits
 from jaxstep._linalg import sparse
-from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.residuals import columns_of
 from jaxstep._sensitivity import linear
-from jaxstep._sensitivity.derivatives import (
+from jaxstep._sensitivity.implicit import (
     among_zeros,
     guarded,
     moved_among,
+    solver_with,
     with_constants,
     zero_unless,
 )
@@ -39,26 +34,6 @@ _CYCLES, _RESTART, _ACCURACY = 100, 40, 0.75
 _DRIFT = 0.1
 # A linear solve has failed if its residual keeps this share of the digits or fewer.
 _FAILED = 0.25
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def find_root(driver: Driver, system: System, x0: Array) -> Root:
-    def run(limits: Limits, start: Array) -> tuple[Root, None]:
-        return driver(dataclasses.replace(system, limits=limits), start), None
-
-    if system.pattern is not None and system.limits.gtol is None:
-        # Over a large grid, float32's rounding can hide that the Jacobian is singular.
-        return driver.in_best_precision(system, x0)
-    evaluator = Evaluator(dataclasses.replace(system.problem, preconditioner=None), system.masks)
-    if (
-        system.mode is None
-        or system.limits.gtol is not None
-        or evaluator.is_opaque
-        or not can_judge(evaluator)
-    ):
-        return driver(system, x0)
-    merit = SquaredResiduals(evaluator, system.mode)
-    return certified(run, lambda _: merit, x0, system.limits, driver.options)
 
 
 def _dense_inverse(system: System, x: Array, free: Array) -> tuple[Any, Array]:
@@ -119,12 +94,11 @@ def _large_inverse(system: System, x: Array) -> tuple[Any, Array]:
     )
 
 
-def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Root, Root]:
-    result, system = find_root(driver, *primals), primals[0]
-    zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
-    if not (moved := moved_among(tangents[0].problem.constants)):
-        return result, zeros
-    problem, x = system.problem, ravel(result.x).astype(primals[1].dtype)
+def _tangent(job: RootSearch, tangent: System, result: Root, zeros: Root) -> Root:
+    system = job.task
+    if not (moved := moved_among(tangent.problem.constants)):
+        return zeros
+    problem, x = system.problem, ravel(result.x).astype(job.x0.dtype)
     if not (modes := problem.modes):
         raise TypeError("JAX cannot differentiate these equations, so it cannot their root.")
     system = dataclasses.replace(system, mode="forward" if "forward" in modes else "reverse")
@@ -135,7 +109,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Root, Root]:
         return residuals, partition(output.aux, is_variable)[0]
 
     change = linear.derivative(outputs, ({k: problem.constants[k] for k in moved}, x), system.eps)
-    masked = jax.tree.map(lambda tangent: zero_unless(result.success, tangent), moved)
+    masked = jax.tree.map(lambda each: zero_unless(result.success, each), moved)
     is_dense = kind_for(system, x) is Dense
     invert, exists = (
         _dense_inverse(system, x, system.free(x)) if is_dense else _large_inverse(system, x)
@@ -145,10 +119,7 @@ def _tangents(driver: Driver, primals: Any, tangents: Any) -> tuple[Root, Root]:
     has_aux = bool(partition(result.aux, is_variable)[0])
     dx, daux = guarded(valid, moved, (dx, change((masked, dx))[1] if has_aux else []))
     daux = among_zeros(result.aux, daux, zeros.aux)
-    return result, zeros.replace(x=system.leaves(dx), aux=daux)
+    return zeros.replace(x=system.leaves(dx), aux=daux)
 
 
-@functools.partial(find_root.defjvp, symbolic_zeros=True)
-def _(driver: Driver, primals: Any, tangents: Any) -> tuple[Root, Root]:
-    with full_precision():
-        return _tangents(driver, primals, tangents)
+find_root = solver_with(_tangent)

@@ -21,7 +21,7 @@ from jaxstep._core.traced import Traced
 from jaxstep._problem.losses import ROBUST
 from jaxstep._problem.residuals import columns_of
 from jaxstep._sensitivity.covariance import from_jacobian
-from jaxstep._sensitivity.derivatives import moved_among
+from jaxstep._sensitivity.implicit import moved_among
 from jaxstep._sensitivity.linear import modes
 from jaxstep._tracing.flat_call import FlatCall
 from jaxstep._tracing.sparsity import inspect_residuals
