@@ -37,7 +37,8 @@ class Program(NamedTuple):
 
     @property
     def is_large(self) -> bool:
-        return len(FAMILIES[self.family].draw(draws.generator(0)).start) > _LARGE
+        size = len(FAMILIES[self.family].draw(draws.generator(0)).start)
+        return self.form == "padded" or size > _LARGE
 
     @property
     def budget(self) -> int:

@@ -2,11 +2,24 @@
 
 from typing import Any, NamedTuple
 
+from bench.referee import draws
 from bench.referee.family import Array, Family, Namespace
 
 # Each needs its own compilation. All but "alone" run as one batch. "bare" is the model with no
 # arithmetic round it, since even a division by 1 changes where its derivatives overflow.
-FORMS = ("plain", "bare", "alone", "redundant", "slack", "repeated")
+FORMS = (
+    "plain",
+    "bare",
+    "alone",
+    "redundant",
+    "slack",
+    "repeated",
+    "looped",
+    "padded",
+    "projected",
+)
+# Only small problems are put in a loop, or among many more variables.
+_MOST_WRAPPED = 16
 
 
 class Setting(NamedTuple):
@@ -33,6 +46,15 @@ def has_form(family: Family, form: str) -> bool:
         return is_ordinary and family.kind != "fixed point" and not family.is_bounded
     if form == "slack":
         return is_ordinary and not (family.is_equations or family.defect)
+    if form == "projected":
+        return (
+            is_ordinary
+            and family.kind == "minimum"
+            and family.is_bounded
+            and not family.is_constrained
+        )
+    if form in ("looped", "padded"):
+        return is_ordinary and len(family.draw(draws.generator(0)).start) <= _MOST_WRAPPED
     return family.is_constrained if form == "repeated" else True
 
 

@@ -20,6 +20,36 @@ _CALLS: dict[str, Callable[..., Any]] = {
     "root": jaxstep.root,
     "fixed point": jaxstep.fixed_point,
 }
+# With so many more variables, any problem is past each switch of method.
+_PADDING = 201
+
+
+def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Inside a `while_loop`, as a model with a solver of its own is."""
+
+    def looped(x: jax.Array, s: Setting) -> jax.Array:
+        blank = jnp.zeros_like(jax.eval_shape(function, x, s))
+        return jax.lax.while_loop(
+            lambda at: at[0], lambda _: (jnp.array(False), function(x, s)), (jnp.array(True), blank)
+        )[1]
+
+    return looped
+
+
+def _padded(posed: Posed, options: dict[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The variables are a pair, and the second part has an easy problem whose solution is 1."""
+
+    def function(x: tuple[jax.Array, jax.Array], s: Setting) -> Any:
+        own, misses = posed.function(x[0], s), x[1] - 1
+        if posed.kind == "minimum":
+            return own + s.factor * jnp.mean(misses**2)
+        if posed.kind == "fixed point":
+            return own, 1 + misses / 2
+        return own, misses * (s.factor if posed.kind == "fit" else 1)
+
+    wrapped = {key: lambda x, s, c=c: c(x[0], s) for key, c in posed.constraints().items()}
+    bounds = {key: (options[key], None) for key in ("lower", "upper") if key in options}
+    return function, options | wrapped | bounds
 
 
 def _solve(program: Program) -> Callable[[Setting], dict[str, jax.Array]]:
@@ -31,8 +61,19 @@ def _solve(program: Program) -> Callable[[Setting], dict[str, jax.Array]]:
         if family.is_bounded:
             shared |= {"lower": s.lower, "upper": s.upper}
         options = shared | posed.constraints() | ({"gtol": family.gtol} if family.gtol else {})
-        result = _CALLS[posed.kind](posed.function, s.x0, max_evaluations=budget, **options)
-        found = {"x": result.x, "status": result.status, "success": result.success}
+        function, x0 = posed.function, s.x0
+        if program.form == "looped":
+            function = _looped(function)
+        elif program.form == "padded":
+            (function, options), x0 = _padded(posed, options), (x0, jnp.zeros(_PADDING, x0.dtype))
+        elif program.form == "projected":
+            options = {"args": (s,), "project": lambda x: jnp.clip(x, s.lower, s.upper)}
+        result = _CALLS[posed.kind](function, x0, max_evaluations=budget, **options)
+        found = {
+            "x": jax.tree.leaves(result.x)[0],
+            "status": result.status,
+            "success": result.success,
+        }
         if family.profile:
             ends = jaxstep.profile(posed.function, result, level=LEVEL, **shared)
             found["ends"] = jnp.stack([ends.lower, ends.upper])

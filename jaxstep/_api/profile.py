@@ -20,7 +20,7 @@ from jaxstep._core.layout import is_variable
 from jaxstep._core.parameters import indices_of
 from jaxstep._core.result import Result
 from jaxstep._core.status import Status
-from jaxstep._core.vector import DENSE_LIMIT, ravel
+from jaxstep._core.vector import DENSE_LIMIT, Vector, ravel, safe_norm
 from jaxstep._iteration.task import Task
 from jaxstep._problem.residuals import measure
 from jaxstep._profile.rays import Rays, intervals, outline
@@ -42,11 +42,13 @@ class _Body:
     points: int
     is_fit: bool
 
-    def __call__(self, call: FlatCall, rise: Any, variance: Any) -> dict[str, Any]:
+    def __call__(self, call: FlatCall, rise: Any, deviation: Any) -> dict[str, Any]:
         def f(x: list[Array]) -> Array:
             output = call.f(x)
             if self.is_fit:
-                return measure(output, call.options.has_aux, "squared", None)[0] / variance
+                # In the caller's units their squares may be out of range.
+                residuals = measure(output, call.options.has_aux, "squared", None)[1].residuals
+                return jnp.sum((ravel(residuals) / deviation) ** 2) / 2
             return value_and_aux(output, call.options.has_aux)[0]
 
         def run(task: Task, x: list[Array], masks: Any, rise: Any) -> dict[str, Any]:
@@ -71,10 +73,16 @@ def _rise(level: float, count: int, spare: int | None) -> float:
     return float(count * fdtri(count, spare, level) / 2)
 
 
+@jax.jit
+def _deviation(residuals: Any, spare: int) -> Array:
+    flat = ravel(residuals)
+    return safe_norm(Vector((flat,))) / jnp.sqrt(jnp.asarray(spare, flat.dtype))
+
+
 def _prepare(
     f: Any, x: Any, level: float, absolute_sigma: bool, count: int, options: dict[str, Any]
 ) -> tuple[Any, float, Any, bool]:
-    """The call, the rise, the variance of a residual, and whether it is a fit."""
+    """The call, the rise, the standard deviation of a residual, and whether it is a fit."""
     if is_traced(level):
         raise TypeError("`level` must be a number that is not traced.")
     check_range("level", level, 0, 1)
@@ -98,7 +106,7 @@ def _prepare(
     spare = jax.eval_shape(ravel, fit.residuals).size - size + int(frozen)
     if spare <= 0:
         raise ValueError("With no more residuals than parameters, give `absolute_sigma=True`.")
-    return call, _rise(level, count, spare), 2 * fit.value / spare, True
+    return call, _rise(level, count, spare), _deviation(fit.residuals, spare), True
 
 
 def profile(
@@ -145,7 +153,7 @@ def profile(
     check_count("points", points, 0)
     options = {"args": args, "frozen": frozen, "lower": lower, "upper": upper}
     options |= {"has_aux": has_aux, "gradient": gradient}
-    call, rise, variance, is_fit = _prepare(f, x, level, absolute_sigma, 1, options)
+    call, rise, deviation, is_fit = _prepare(f, x, level, absolute_sigma, 1, options)
     start, places = call.start, call.start.places()
     x = start.point(start.variables)
     chosen = range(places.size) if parameters is None else indices_of(x, parameters)
@@ -153,7 +161,7 @@ def profile(
     if not moving:
         raise ValueError("`parameters` must name one that is not frozen.")
     found = call.run(
-        _Body(intervals, tuple(places[moving].tolist()), points, is_fit), rise, variance
+        _Body(intervals, tuple(places[moving].tolist()), points, is_fit), rise, deviation
     )
     # What is frozen has an interval of one point.
     held = [leaf if is_variable(leaf) else None for leaf in start.held]
@@ -205,7 +213,7 @@ def contour(
     check_count("points", points)
     options = {"args": args, "frozen": frozen, "lower": lower, "upper": upper}
     options |= {"has_aux": has_aux, "gradient": gradient}
-    call, rise, variance, is_fit = _prepare(f, x, level, absolute_sigma, 2, options)
+    call, rise, deviation, is_fit = _prepare(f, x, level, absolute_sigma, 2, options)
     x, places = call.start.point(call.start.variables), call.start.places()
     chosen = (
         [k for name in pair for k in indices_of(x, name)] if isinstance(pair, list | tuple) else []
@@ -214,6 +222,8 @@ def contour(
         raise ValueError(
             f"`pair` must name two numbers that differ and are not frozen, not {pair!r}."
         )
-    found = call.run(_Body(outline, tuple(places[chosen].tolist()), points, is_fit), rise, variance)
+    found = call.run(
+        _Body(outline, tuple(places[chosen].tolist()), points, is_fit), rise, deviation
+    )
     found["best"] = call.start.point(found["best"])
     return Contour(x=x, indices=tuple(chosen), **found)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.status import Status, first_that_holds
-from jaxstep._core.vector import cast_like, contract, flatten, select, unflatten
+from jaxstep._core.vector import cast_like, contract, finite, flatten, select, unflatten
 from jaxstep._linalg.box_qp import within_bounds
 from jaxstep._linalg.operators import Solution, Symmetric
 from jaxstep._linalg.products import diagonal_of, whole_matrix
@@ -32,9 +32,15 @@ _GROWTH, _CUT = 2, 0.25
 _NEAR, _FAR_GROWTH, _FAR = 30, 10, 1e8
 # So is it once the last digits of `x` cost this share of the rise, if the profile is that flat.
 _COARSE = 0.01
+# Where the others run off with it, their valley is soon lost. A profile that is still flattening is
+# then open beyond so many first steps, or once they grow faster than this power of the distance.
+_RUN_OFF, _HIGHEST_POWER = 300, 16
+# If so many of their steps have not found that valley, the point on the ray was too far ahead.
+_MOST_CORRECTIONS = 5
 # A first step is at most so many times the variable's size and its error with the others held.
 _LONGEST_FIRST = 1e3
-# The others' step is at most so many of those errors, and visits so many faces of the box.
+# The others' first step at each point is at most so many of those errors, and each that follows
+# `1 / _CUT` times more. A step visits so many faces of the box.
 _LONGEST, _MOST_FACES = 30, 3
 # One that lies on a maximum is given this slope, in such errors, so that it leaves.
 _TILT = 0.1
@@ -99,6 +105,17 @@ class _Local(NamedTuple):
     stiffness: Array  # The curvature with the others held.
     digits: Array  # The cost of the last digits of `x`.
 
+    @property
+    def powers(self) -> Array:
+        """Those of the distance as which the others change."""
+        return finite(self.tangent * self.t / (self.x + self.step))
+
+    def others_at(self, t: Array, is_far: Array) -> Array:
+        """Along the tangent. But far out, one that is on its way to 0 does not cross it."""
+        x, powers = self.x + self.step, self.powers
+        shrinks = is_far & (powers < 0) & (powers > -_GROWTH)
+        return jnp.where(shrinks, x * (t / self.t) ** powers, x + (t - self.t) * self.tangent)
+
 
 def expand(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The value, the gradient and the Hessian."""
@@ -107,7 +124,7 @@ def expand(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     return point.value, flatten(point.grad), whole_matrix(problem.hessian_at(point), like)
 
 
-def _local(problem: Problem, ray: Ray, t: Array, x: Array) -> _Local:
+def _local(problem: Problem, ray: Ray, t: Array, x: Array, radius: Array) -> _Local:
     value, grad, hessian = expand(problem, x)
     is_blocked = jnp.where(grad > 0, x <= ray.lower, x >= ray.upper) & (grad != 0)
     held = ray.pinned | (ray.lower == ray.upper) | is_blocked
@@ -118,9 +135,7 @@ def _local(problem: Problem, ray: Ray, t: Array, x: Array) -> _Local:
     scales = jnp.where(
         (diagonal > 0) & (diagonal < jnp.inf), diagonal**-0.5, jnp.where(x == 0, 1, jnp.abs(x))
     )
-    low, high = (
-        jnp.clip((end - x) / scales, -_LONGEST, _LONGEST) for end in (ray.lower, ray.upper)
-    )
+    low, high = (jnp.clip((end - x) / scales, -radius, radius) for end in (ray.lower, ray.upper))
     # A width that enters as its square has no slope at 0, even once that has become a maximum.
     slopes, inwards = grad * scales, jnp.where(high >= -low, -_TILT, _TILT)
     is_peak = (diagonal_of(hessian) < 0) & (jnp.abs(slopes) < _TILT**2)
@@ -160,6 +175,7 @@ class _State(NamedTuple):
         inside: The farthest point of the profile that is below the level.
         outside: The nearest `t` that is known to be above it.
         first: The first `t` that was tried.
+        corrections: The others' steps at this `t`.
     """
 
     found: Crossing
@@ -173,6 +189,7 @@ class _State(NamedTuple):
     is_sure: Array  # Whether a short step led there, so that the others kept to their valley.
     origin_value: Array
     first: Array
+    corrections: Array
     evaluations: Array
 
 
@@ -195,11 +212,11 @@ def _next_t(ray: Ray, at: _State, short: Array, height: Array) -> Array:
 
 
 def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
-    new, is_first, eps = (
-        _local(problem, ray, state.t, state.trial),
-        state.evaluations == 0,
-        problem.eps,
+    radius = _LONGEST / _CUT ** jnp.minimum(state.corrections, _MOST_CORRECTIONS).astype(
+        state.t.dtype
     )
+    new = _local(problem, ray, state.t, state.trial, radius)
+    is_first, eps = state.evaluations == 0, problem.eps
     origin_value = jnp.where(is_first, new.value, state.origin_value)
     rounding = _ROUNDINGS * eps * jnp.abs(origin_value)
     is_finite = jnp.isfinite(new.value + new.gain + new.slope + new.curvature)
@@ -241,8 +258,11 @@ def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
     t, outside = select(retries, (at.outside, jnp.inf), (t, at.outside))
     at = at._replace(outside=outside)
     anchor = select(is_inside | (is_settled & (height < _GROWTH * ray.rise)), base, at.inside)
-    onward = ray.at(t, anchor.x + anchor.step + (t - anchor.t) * anchor.tangent)
-    moves = is_settled | is_undefined
+    retreats = ~is_settled & ~is_undefined & (state.corrections >= _MOST_CORRECTIONS)
+    retreats &= (base.gain > _SETTLED * ray.rise) & (base.t > _SHORT * at.inside.t)
+    t = jnp.where(retreats, at.inside.t + _CUT * (base.t - at.inside.t), t)
+    onward = ray.at(t, anchor.others_at(t, anchor.t > _GROWTH * at.first))
+    moves = is_settled | is_undefined | retreats
 
     is_met = is_settled & (jnp.abs(short) <= tolerance)
     is_closed = (
@@ -251,6 +271,9 @@ def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
     is_near_level = jnp.abs(short) <= _SETTLED * ray.rise
     is_flat = jnp.abs(base.slope) * base.t <= _COARSE * short + rounding
     is_far = (base.t > _FAR * at.first) | (base.digits > _COARSE * ray.rise)
+    flattens = _GROWTH**0.5 * jnp.abs(base.slope) < jnp.abs(state.inside.slope)
+    power = jnp.max(jnp.where(jnp.abs(base.x) > _NEAR * jnp.abs(ray.origin), base.powers, 0))
+    is_far |= flattens & (power > jnp.where(base.t > _RUN_OFF * at.first, 0.5, _HIGHEST_POWER))
     is_lower = is_finite & (
         new.value < origin_value - _LOWER * ray.rise - rounding - _NEAR * new.digits
     )
@@ -280,6 +303,7 @@ def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
         t=jnp.where(moves, t, base.t),
         step_length=jnp.where(moves, 0, step_length),
         first=jnp.where(state.first == 0, jnp.where(moves, t, 0), state.first),
+        corrections=jnp.where(moves, 0, state.corrections + 1),
         evaluations=state.evaluations + 1,
     )
     return cast_like(following, state)
@@ -290,7 +314,9 @@ def cross(problem: Problem, ray: Ray) -> Crossing:
     blank = _Local(x, zero, zero, x, x, *[zero] * 5)
     no = count > 0
     found = Crossing(x, zero, zero, count + Status.RUNNING.value, x, zero)
-    first = _State(found, x, zero, zero, blank, blank, zero + jnp.inf, no, no, zero, zero, count)
+    first = _State(
+        found, x, zero, zero, blank, blank, zero + jnp.inf, no, no, zero, zero, count, count
+    )
     return control.while_loop(
         lambda at: at.found.status == Status.RUNNING.value,
         lambda at: _advance(problem, ray, at),
