@@ -49,6 +49,11 @@ class Descent(NamedTuple):
         return cls(model.x, model, zero, model.slopes > 0, zero, none, (zero,) * 3, none > 0)
 
     @property
+    def in_doubt(self) -> Array:
+        """The variables of the directions along which the model fails."""
+        return jnp.any(~self.holds[:, None] & (self.model.directions != 0), axis=0)
+
+    @property
     def follows_asymptote(self) -> Array:
         """Whether nothing is left to gain, and yet the steps have not contracted."""
         # The last of all may have been cut short by rounding.
@@ -79,7 +84,7 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
     """The noises are those of the merit, as it is computed here and as the caller would."""
 
     def advance(at: Descent) -> Descent:
-        model = model_of(claim, at.next_x, *claim.merit.expand(at.next_x, claim.sizes))
+        model = model_of(claim, at.next_x, claim.merit.expand(at.next_x, claim.sizes))
         excused = jnp.where(at.steps == 0, tolerance(claim, model, callers_noise), at.tolerance)
         least, decrease = resolution(claim, model, own_noise), model.decrease
         holds = holds_along(claim, model, MARGIN * jnp.maximum(least, decrease))
@@ -95,3 +100,10 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
 
     start = Descent.at_rest(Model.blank(claim.x, claim.x.size))._replace(is_going=jnp.array(True))
     return control.while_loop(lambda at: at.is_going & (at.steps < _MOST_STEPS), advance, start)
+
+
+def without_model(claim: Claim) -> Descent:
+    """The point stays where it is, and only its values will be probed."""
+    model = Model.blank(claim.x, 0)._replace(value=claim.value)
+    level, excused = (each(claim, model, claim.digits) for each in (resolution, tolerance))
+    return Descent.at_rest(model)._replace(level=level, tolerance=excused)

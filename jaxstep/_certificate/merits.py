@@ -1,12 +1,13 @@
 """For each kind of problem, a function whose local minima within the bounds are its solutions."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core.abilities import calls_back
 from jaxstep._core.vector import Vector, contract, finite, gram, ravel, reciprocal, scattered
 from jaxstep._linalg.products import whole_matrix
 from jaxstep._problem.evaluator import Evaluator
@@ -18,6 +19,22 @@ _PENALTY = 1e4
 # Without a model, derivatives are sampled over so many moves, each this share of the sizes. One
 # alone may by chance leave a number as it is.
 MOVES, SHORT = 2, 0.01
+
+
+class Expansion(NamedTuple):
+    """The merit at a point, and its derivatives in `x / sizes`.
+
+    If the Hessian is Gauss and Newton's, it is the `gram` of the `columns`.
+    """
+
+    value: Array
+    grad: Array
+    hessian: Array
+    columns: Array | None = None
+
+    @classmethod
+    def gauss_newton(cls, value: Array, residuals: Array, columns: Array) -> "Expansion":
+        return cls(value, contract(columns, residuals, 1), gram(columns), columns)
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +52,18 @@ class Objective:
         """Which constraints have a multiplier."""
         return jnp.zeros(0, bool)
 
+    @property
+    def can_expand(self) -> bool:
+        """Not if the caller would see each call, or the feasible set has no known faces."""
+        problem = self.evaluator.problem
+        return not calls_back(problem.jaxpr) and not problem.feasible.is_projected
+
+    @property
+    def has_model(self) -> bool:
+        return self.evaluator.is_small and self.can_expand
+
     def calibrated(self, x: Array, sizes: Array) -> Self:
-        """With any weights that it needs, measured at `x`."""
+        """With any weights that it needs and still lacks, measured at `x`."""
         return self
 
     def numbers(self, x: Array) -> tuple[Array, Array]:
@@ -68,8 +95,7 @@ class Objective:
         )
         return own, others + jnp.abs(rows[0])
 
-    def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
-        """The merit, and its gradient and Hessian in `x / sizes`."""
+    def expand(self, x: Array, sizes: Array) -> Expansion:
         evaluator, problem = self.evaluator, self.evaluator.problem
 
         def slopes(at: Vector) -> tuple[Vector, Array]:
@@ -77,13 +103,19 @@ class Objective:
             return point.grad, point.value
 
         at = problem.layout.pack(evaluator.leaves(x))
-        grad, hessian, value = jax.linearize(slopes, at, has_aux=True)
+        if problem.has_hessian:
+            grad, hessian, value = jax.linearize(slopes, at, has_aux=True)
+        else:
+            point = problem.differentiate(at)
+            grad, hessian, value = point.grad, problem.hessian_at(point), point.value
         rows = whole_matrix(
             jax.tree_util.Partial(_flat_product, evaluator, hessian),
             Vector((x,)),
             jnp.diag(sizes),
         )
-        return value, evaluator.on_vectors(lambda _: grad, x) * sizes, rows * sizes[None, :]
+        return Expansion(
+            value, evaluator.on_vectors(lambda _: grad, x) * sizes, rows * sizes[None, :]
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -93,10 +125,22 @@ class SumOfSquares(Objective):
 
     mode: str = dataclasses.field(metadata={"static": True})
 
-    def linearise(self, x: Array, sizes: Array) -> tuple[Array, Array]:
-        """The residuals, and a row of their derivatives for each of `x / sizes`."""
-        residuals, columns, _ = columns_of(lambda x: (self.residuals(x), None), x, self.mode)
-        return residuals, finite(columns * sizes[:, None])
+    def linearise(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        """The value, the residuals, and a row of their derivatives for each of `x / sizes`."""
+
+        def weighted(x: Array) -> tuple[Array, Array]:
+            value, output = self.evaluator.outputs(x)
+            weights = 1 if output.weights is None else jax.lax.stop_gradient(output.weights)
+            return (ravel(output.residuals) * weights).astype(x.dtype), value
+
+        residuals, columns, value = columns_of(weighted, x, self.mode)
+        return value, residuals, finite(columns * sizes[:, None])
+
+    def expand(self, x: Array, sizes: Array) -> Expansion:
+        """In float32 only the Jacobian has the digits to tell a weak direction from a flat one."""
+        if x.dtype == jnp.float64 and not self.evaluator.is_opaque:
+            return super().expand(x, sizes)
+        return Expansion.gauss_newton(*self.linearise(x, sizes))
 
 
 def _flat_product(evaluator: Evaluator, matvec: Any, vector: Vector) -> Vector:
@@ -112,9 +156,20 @@ class SquaredResiduals(SumOfSquares):
 
     is_root = True
 
+    @property
+    def can_expand(self) -> bool:
+        problem = self.evaluator.problem
+        can_survey = self.evaluator.is_small or "reverse" in problem.modes
+        return super().can_expand and problem.has_hessian and can_survey
+
+    def gradient(self, x: Array) -> Array:
+        return jax.grad(lambda x: self(x)[0])(x)
+
     def calibrated(self, x: Array, sizes: Array) -> Self:
-        if self.evaluator.has_model:
-            residuals, columns = self.linearise(x, sizes)
+        if self.weights is not None:
+            return self
+        if self.has_model and not self.evaluator.is_opaque:
+            _, residuals, columns = self.linearise(x, sizes)
             terms = jnp.abs(residuals) + jnp.sum(jnp.abs(columns), axis=0)
         else:
             terms = self._terms_by_differences(x, sizes)[1]
@@ -125,11 +180,11 @@ class SquaredResiduals(SumOfSquares):
         weighted = residuals.astype(self.weights.dtype) * self.weights
         return jnp.sum(weighted**2) / 2, residuals[:0]
 
-    def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    def expand(self, x: Array, sizes: Array) -> Expansion:
         assert self.weights is not None
-        residuals, columns = self.linearise(x, sizes)
+        _, residuals, columns = self.linearise(x, sizes)
         residuals, columns = residuals * self.weights, columns * self.weights[None, :]
-        return jnp.sum(residuals**2) / 2, contract(columns, residuals, 1), gram(columns)
+        return Expansion.gauss_newton(jnp.sum(residuals**2) / 2, residuals, columns)
 
 
 @jax.tree_util.register_dataclass
@@ -150,6 +205,10 @@ class AugmentedLagrangian(Objective):
     def binding(self) -> Array:
         return self.multipliers != 0
 
+    @property
+    def can_expand(self) -> bool:
+        return super().can_expand and self.evaluator.problem.has_hessian
+
     def _terms(self, x: Array, sizes: Array) -> tuple[Array, Array]:
         """Those of the Lagrangian's curvature, and of each constraint."""
 
@@ -164,7 +223,9 @@ class AugmentedLagrangian(Objective):
         return jnp.sum(columns[:, : x.size] * sizes[None, :]), terms
 
     def calibrated(self, x: Array, sizes: Array) -> Self:
-        measure = self._terms if self.evaluator.has_model else self._terms_by_differences
+        if self.terms is not None:
+            return self
+        measure = self._terms if self.has_model else self._terms_by_differences
         change, terms = measure(x, sizes)
         change += jnp.sum(jnp.abs(self.multipliers) * terms)
         # The square root of each is in range wherever the constraint itself is.
@@ -186,11 +247,11 @@ class AugmentedLagrangian(Objective):
         margins = jnp.where(self.is_inequality, constraints, -jnp.abs(constraints))
         return merit, margins + self.eps * self.terms
 
-    def expand(self, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    def expand(self, x: Array, sizes: Array) -> Expansion:
         (value, grad), hessian = jax.linearize(jax.value_and_grad(lambda x: self(x)[0]), x)
         rows = whole_matrix(
             jax.tree_util.Partial(lambda f, v: v.map(lambda flat: f(flat)[1]), hessian),
             Vector((x,)),
             jnp.diag(sizes),
         )
-        return value, grad * sizes, rows * sizes[None, :]
+        return Expansion(value, grad * sizes, rows * sizes[None, :])

@@ -9,10 +9,10 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.rounding import negligible_share
 from jaxstep._core.vector import Vector, finite, row_of, scattered, weighted_rows
-from jaxstep._linalg.factors import factorise
+from jaxstep._linalg.factors import factorise, orthogonalise
 from jaxstep._linalg.products import diagonal_of
 
-from .merits import Objective, SumOfSquares
+from .merits import Expansion, Objective, SumOfSquares
 from .structure import Structure, structure_of
 
 # A change counts at this many times an estimate of its rounding, which may be a few times too low.
@@ -20,7 +20,7 @@ MARGIN = 16
 # A move or a fall below this share of the variable or the value is slight.
 SMALL_SHARE = 0.01
 # Long sums leave a scaled Hessian uncertain by so many roundings.
-_HESSIAN_ROUNDINGS = 64
+_HESSIAN_ROUNDINGS, _FINEST = 64, float(jnp.finfo("float64").eps)
 # If `c^2` can be lost in the data's rounding, `c` is within this factor of the root of that.
 _WEAK = 16
 # Samples of the noise, each a few last digits from the point.
@@ -117,7 +117,8 @@ class Model(NamedTuple):
         return -jnp.sum(self._lengths(0) * self.slopes) / 2
 
 
-def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) -> Model:
+def model_of(claim: Claim, x: Array, expansion: Expansion) -> Model:
+    value, grad, hessian, columns = expansion
     is_held = jnp.where(grad > 0, x <= claim.lower, (x >= claim.upper) & (grad < 0))
     is_held |= claim.lower == claim.upper
     hessian = finite(jnp.where(is_held[:, None] | is_held[None, :], 0, hessian / 2 + hessian.T / 2))
@@ -126,8 +127,14 @@ def model_of(claim: Claim, x: Array, value: Array, grad: Array, hessian: Array) 
     # These are the same unless the Hessian is indefinite, and then bring every entry within 1.
     scales = jnp.max(finite(sizes / jnp.maximum(stiffness[None, :], jnp.sqrt(sizes))), axis=1)
     scales = jnp.where(scales > 0, scales, 1)
-    error = _HESSIAN_ROUNDINGS * claim.merit.evaluator.problem.product_eps
-    factors = factorise(hessian / scales[:, None] / scales[None, :], error)
+    problem = claim.merit.evaluator.problem
+    if columns is None:
+        error = _HESSIAN_ROUNDINGS * problem.product_eps
+        factors = factorise(hessian / scales[:, None] / scales[None, :], error)
+    else:
+        # A run in float64 ends along an asymptote long before the Jacobian's own rank is lost.
+        error = max(_HESSIAN_ROUNDINGS * _FINEST, (MARGIN * problem.eps) ** 2)
+        factors = orthogonalise(jnp.where(is_held[:, None], 0, columns / scales[:, None]), error)
     # Rounded data may part two columns that are the same, by the square of their rounding. But
     # powers of a variable far from 0 have curvatures 1, c, c^2 and so on, with no gap before that.
     relative, parted = (
@@ -203,7 +210,13 @@ def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     # A minimum at the origin has no last digit to stop at.
     negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
     negligible = jnp.fmin(negligible, claim.eps * jnp.abs(claim.start_value))
-    return _rounding(claim, model, claim.eps, noise) + negligible
+    excused = _rounding(claim, model, claim.eps, noise) + negligible
+    if not claim.merit.evaluator.is_opaque and claim.merit.has_model:
+        return excused
+    # An iteration within `f`, such as an ODE solver's, makes it jump by more than rounding.
+    size, fall = jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value)
+    jumps = SMALL_SHARE * jnp.clip(fall, SMALL_SHARE * size, size)
+    return excused + jumps + claim.eps * jnp.abs(claim.start_value)
 
 
 def holds_along(claim: Claim, model: Model, height: Array) -> Array:

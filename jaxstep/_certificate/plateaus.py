@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import gram, weighted_rows
+from jaxstep._core.vector import weighted_rows
 
 from .descent import Descent
-from .merits import Objective, SumOfSquares
+from .merits import Expansion, Objective, SumOfSquares
 from .model import MARGIN, SMALL_SHARE, Claim, Model, model_of
 from .probes import Findings
 
@@ -32,14 +32,13 @@ def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
     """Whether a fit has more redundant directions at `x` than at the start, and no bound holds."""
     merit, x = claim.merit, at.model.x
     # A multiple root loses rank too, and is no plateau.
-    if type(merit) is not SumOfSquares or not merit.evaluator.has_model:
+    if type(merit) is not SumOfSquares or not merit.has_model:
         return False
 
     def subtract(number: Array, count: Array) -> Array:
-        point, zeros = jnp.where(number == 0, claim.x0, x), jnp.zeros_like(x)
-        model = model_of(
-            claim, point, zeros[0], zeros, gram(merit.linearise(point, claim.sizes)[1])
-        )
+        point = jnp.where(number == 0, claim.x0, x)
+        value, residuals, columns = merit.linearise(point, claim.sizes)
+        model = model_of(claim, point, Expansion.gauss_newton(value, 0 * residuals, columns))
         return jnp.sum(model.is_flat, dtype=jnp.int32) - count
 
     is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
@@ -99,13 +98,17 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         return jnp.zeros_like(claim.x)
     drift = (at.model.x - claim.x) / claim.sizes
     is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
+    # In a coarse Hessian, any weak direction seems flat.
+    is_tilted &= isinstance(claim.merit, SumOfSquares) or (
+        claim.x.dtype == jnp.float64 and claim.merit.evaluator.problem.has_hessian
+    )
     evidence = [
         (at.follows_asymptote, drift),
         (at.is_going & (jnp.max(jnp.abs(drift)) > SMALL_SHARE), drift),
         (jnp.any(found.plateau != 0) & ~_is_hinge(claim, at, found.plateau), found.plateau),
         (is_tilted | _has_lost_rank(claim, at), found.valley),
     ]
-    if type(claim.merit) is Objective and claim.merit.evaluator.has_model:
+    if type(claim.merit) is Objective and claim.merit.has_model:
         detached = _detached(claim, at.model, found.is_idle)
         evidence.append((jnp.any(detached != 0), detached))
     if claim.merit.is_root:

@@ -13,12 +13,11 @@ from jaxstep._core import control
 from jaxstep._core.vector import cast_like, finite, row_of, select
 
 from .descent import Descent
-from .doubts import REACH, Doubts
 from .model import MARGIN, SMALL_SHARE, Claim
 
 # Each probe is this many times as long as the last. They run from a last digit to far past a size.
 _GROWTH = 4.0
-_FIRST_LENGTHS = [_GROWTH**power for power in range(-12, -2)]
+_FIRST_LENGTHS, REACH = [_GROWTH**power for power in range(-12, -2)], _GROWTH**4
 # A side is open if it is level over this many times the distance at which the other is not.
 _LOPSIDED = 16
 # A flat minimum rises as no higher a power than this. The end of a plateau is steeper than any.
@@ -116,14 +115,14 @@ def _has_lost_effect(line: _Line, side: _Side, other: _Side) -> Array:
     return (is_afar | side.is_abrupt | other.is_abrupt) & ~(side.is_blocked & other.is_blocked)
 
 
-def _line(claim: Claim, at: Descent, doubts: Doubts, number: Array, is_idle: Array) -> _Line:
+def _line(claim: Claim, at: Descent, axes: Array, number: Array, is_idle: Array) -> _Line:
     """The model's directions that are in doubt, then the axes, and then the `_WAYS`."""
     model, x = at.model, at.model.x
     zero, count = jnp.zeros_like(model.value), len(model.directions)
     # If the derivatives are wrong, so are the conjugate directions.
-    axis, way = number - count, number - count - len(doubts.axes)
+    axis, way = number - count, number - count - len(axes)
     is_conjugate, is_axis = axis < 0, (axis >= 0) & (way < 0)
-    variable = row_of(doubts.axes, jnp.clip(axis, 0, len(doubts.axes) - 1))
+    is_due = row_of(axes, jnp.clip(axis, 0, len(axes) - 1))
     direction = jnp.where(way == _NEWTON, model.step() if count else 0, 0 * x)
     for each, origin in (_ONWARD, claim.x0), (_OUTWARD, 0), (_TO_START, claim.x0), (_TO_ZERO, 0):
         direction = jnp.where(way == each, (x - origin) / claim.sizes, direction)
@@ -132,7 +131,7 @@ def _line(claim: Claim, at: Descent, doubts: Doubts, number: Array, is_idle: Arr
     direction = jnp.where(way >= _TO_START, jnp.where(is_idle, -direction, 0), direction)
     direction /= jnp.where(way < _OUTWARD, jnp.max(jnp.abs(direction)), 1)
     direction = jnp.where(
-        is_axis, jnp.arange(x.size, dtype=jnp.int32) == variable, finite(direction)
+        is_axis, is_due & (jnp.arange(x.size, dtype=jnp.int32) == axis), finite(direction)
     )
     flat = slope = zero
     if count:
@@ -178,7 +177,8 @@ def _follow(
     # A ratio has two variables or more, and each has an effect.
     may_be_ray = (jnp.sum(moves) > 1) & ((cost > at.level) | (not has_model))
     # Only in a smooth function, and far below the caller's rounding, is a rise sure to be a power.
-    knows_powers, steepest = claim.structure.is_smooth and has_model, _GROWTH**_HIGHEST_POWER
+    knows_powers = claim.structure.is_smooth and not claim.merit.evaluator.is_opaque and has_model
+    knows_powers, steepest = knows_powers and model.x.dtype == jnp.float64, _GROWTH**_HIGHEST_POWER
 
     def outward(side: _Side, x: Array, is_cut: Array, change: Array, margins: Array) -> _Side:
         length, level = side.length, _level(claim, at, line, side.length)
@@ -244,19 +244,24 @@ def _follow(
     # No shorter move could show, even if its variables' changes did not cancel.
     ladder = jnp.asarray(_FIRST_LENGTHS, model.x.dtype)
     is_unseen = (ladder**2 * cost <= at.level) & ((cost > at.level) | (not knows_powers))
+    if not has_model:
+        is_unseen = ladder**2 <= claim.eps
     first = jnp.max(jnp.where(is_unseen, ladder, ladder[0]))
     start = _Side.before(first, jnp.all(line.direction == 0)), found
     return control.while_loop(lambda c: ~c[0].is_over & (c[1].evaluations < budget), probe, start)
 
 
-def probe(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Findings:
+def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
     """It makes at most `budget` evaluations."""
     x, is_smooth = at.model.x, claim.structure.is_smooth
-    is_inside, first_way = (claim.lower < x) & (x < claim.upper), at.holds.size + doubts.axes.size
+    axes = at.in_doubt if at.holds.size else claim.lower < claim.upper
+    # Many variables cannot be probed one by one.
+    axes = axes if claim.merit.evaluator.is_small else jnp.zeros(1, bool)
+    is_inside, first_way = (claim.lower < x) & (x < claim.upper), at.holds.size + axes.size
 
     def along(number: Array, carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (other, found), is_second = carry, number % 2 == 1
-        line = _line(claim, at, doubts, number // 2, found.is_idle)
+        line = _line(claim, at, axes, number // 2, found.is_idle)
         direction = jnp.where(is_second, -line.direction, line.direction)
         side, found = _follow(claim, at, line._replace(direction=direction), found, budget)
         is_plateau = side.is_open(other, is_smooth) | other.is_open(side, is_smooth)
@@ -277,8 +282,6 @@ def probe(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Findings:
     # Without a model the penalty may be too light, so only a feasible point counts.
     is_feasible = (claim.value - at.model.value > at.tolerance) | (at.holds.size == 0)
     zeros, none = jnp.zeros_like(x), jnp.int32(0)
-    found = Findings(
-        x, at.model.value, is_feasible, doubts.is_idle, zeros, zeros, zeros, zeros[0], none
-    )
+    found = Findings(x, at.model.value, is_feasible, zeros > 0, zeros, zeros, zeros, zeros[0], none)
     first = _Side.before(at.level, jnp.array(True)), found
     return control.fori_loop(0, 2 * (first_way + len(_WAYS)), along, first)[1]

@@ -10,12 +10,12 @@ from jaxstep._core import control, precision
 from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite
 
-from .descent import Descent, descend
-from .doubts import Doubts, from_model, without_model
+from .descent import Descent, descend, without_model
 from .merits import MOVES, Objective
 from .model import SAMPLES, SMALL_SHARE, Claim, Model, claim_of
 from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau
 from .probes import probe
+from .survey import Whole
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
 # one that misses a constraint has a lower merit; the residuals of a root only seem small; the
@@ -43,8 +43,8 @@ def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     return has_moved & (left > SMALL_SHARE**2 * claim.start_value)
 
 
-def _weigh(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Verdict:
-    direction = direction_of_plateau(claim, at, found := probe(claim, at, doubts, budget))
+def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
+    direction = direction_of_plateau(claim, at, found := probe(claim, at, budget))
     fall = claim.value - found.best_value
     is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value)) + at.level
     # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
@@ -55,7 +55,10 @@ def _weigh(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Verdict:
     cases = [
         (found.evaluations >= budget, UNFINISHED),
         (is_plateau, PLATEAU),
-        (claim.merit.is_root and _has_run_off(claim, at.model, found.best_value), NOT_ZERO),
+        (
+            claim.merit.is_root and is_whole and _has_run_off(claim, at.model, found.best_value),
+            NOT_ZERO,
+        ),
         (is_lower, jnp.where(is_proved, LOWER, PERHAPS_LOWER)),
     ]
     # What leads to a plateau is most often a guess of the wrong sign.
@@ -64,10 +67,13 @@ def _weigh(claim: Claim, at: Descent, doubts: Doubts, budget: Array) -> Verdict:
     return Verdict(first_that_holds(cases, PASSED), restart, culprit, found.evaluations)
 
 
-def judge(merit: Objective, x: Array, x0: Array, budget: Array, x64: bool | None) -> Verdict:
+def judge(
+    merit: Objective, x: Array, x0: Array, budget: Array, whole: Whole | None, x64: bool | None
+) -> Verdict:
     """Unless `x64` is `None`, in float64. It is then as `precision.widened` has it.
 
-    The probes take no more than `budget` evaluations, beyond the `fixed_cost`.
+    The probes take no more than `budget` evaluations, beyond the `fixed_cost`. With a `whole`,
+    the merit is that of a part of it.
     """
     passed, evaluator = Verdict.passed(x), merit.evaluator
     if x64 is None:
@@ -80,13 +86,17 @@ def judge(merit: Objective, x: Array, x0: Array, budget: Array, x64: bool | None
         narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(x)[0]
         noise = finite(jnp.abs(narrow.astype(claim.value.dtype) - claim.value))
         noises = jnp.zeros_like(noise), noise
-    if evaluator.has_model:
-        doubts = from_model(at := descend(claim, *noises))
-    else:
-        at, doubts = without_model(claim)
-    is_regular = jnp.all(doubts.axes < 0) & (claim.value - at.model.value <= at.tolerance)
+    if whole is not None:
+        whole = cast_like(whole, Whole(claim.value, claim.digits, claim.may_be_exact))
+        claim, noises = claim._replace(**whole._asdict()), (noises[0], noises[1] + whole.digits)
+    at = descend(claim, *noises) if merit.has_model else without_model(claim)
+    is_regular = (
+        jnp.all(at.holds) & (claim.value - at.model.value <= at.tolerance) & merit.has_model
+    )
     return control.cond(
-        is_regular, lambda: passed, lambda: cast_like(_weigh(claim, at, doubts, budget), passed)
+        is_regular,
+        lambda: passed,
+        lambda: cast_like(_weigh(claim, at, budget, whole is None), passed),
     )
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from jaxstep._certificate import gradient, verdict
 from jaxstep._certificate.merits import Objective
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
+from jaxstep._certificate.survey import Part, Survey, Whole, survey
 from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU, UNFINISHED, Verdict
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, equations
@@ -20,6 +21,7 @@ from jaxstep._core.checks import count_bytes
 from jaxstep._core.precision import in_best_precision
 from jaxstep._core.result import AnyResult
 from jaxstep._core.status import Status, first_that_holds
+from jaxstep._core.traced import Traced
 from jaxstep._core.vector import DENSE_LIMIT, Vector, ravel, safe_norm
 from jaxstep._iteration.task import Limits, Options
 from jaxstep._native.parts import compiled
@@ -30,6 +32,7 @@ from .native import obstacle_to
 
 # An accelerator judges as many runs at once as have this many bytes in `f`, for all its columns.
 _MOST_BYTES = 2**29
+_UNLIMITED = np.iinfo(np.int32).max
 
 
 def can_judge(evaluator: Evaluator) -> bool:
@@ -77,12 +80,43 @@ def _screen_and_judge(
     is_open = is_due & ~control.cond(screens, screen, lambda: no)
     judges = is_open & (fixed < budget)
     found = control.cond(
-        judges, lambda: verdict.judge(merit, x, x0, budget - fixed, x64), lambda: Verdict.passed(x)
+        judges,
+        lambda: verdict.judge(merit, x, x0, budget - fixed, None, x64),
+        lambda: Verdict.passed(x),
     )
     return found._replace(
         kind=jnp.where(is_open & ~judges, UNFINISHED, found.kind),
         evaluations=found.evaluations + jnp.where(judges, fixed, jnp.where(screens, screened, 0)),
     )
+
+
+def _screen_and_survey(merit: Objective, x: Array, x0: Array, is_due: Array, x64: None) -> Survey:
+    if merit.is_root:
+        is_due &= ~is_simple_root(merit, x, x0)
+    traced = Traced.of(survey, merit, x, x0)
+    blank = (jnp.zeros(out.aval.shape, out.aval.dtype) for out in traced.jaxpr.outvars)
+    clear = traced.outputs.unflatten(blank)._replace(is_clear=jnp.array(True))
+    return control.cond(is_due, lambda: traced(merit, x, x0), lambda: clear)
+
+
+def _judge_part(
+    merit: Objective, z: Array, z0: Array, is_due: Array, whole: Whole, x64: bool | None
+) -> Verdict:
+    return control.cond(
+        is_due,
+        lambda: verdict.judge(merit, z, z0, _UNLIMITED, whole, x64),
+        lambda: Verdict.passed(z),
+    )
+
+
+def _judge_many(merit: Objective, x: Array, x0: Array, is_due: Array, options: Options) -> Verdict:
+    evaluator = merit.evaluator
+    seen = _call(_screen_and_survey, evaluator, options, False, merit, x, x0, is_due)
+    part = Part(evaluator, seen.places, x, x0)
+    small = part.merit(seen.weights)
+    inputs = small, *part.ends, ~seen.is_clear, seen.whole
+    found = _call(_judge_part, evaluator, options, small.evaluator.can_widen, *inputs)
+    return found._replace(restart=part.whole(found.restart), culprit=part.culprit(found.culprit))
 
 
 def _place_of(index: Array, leaves: list[Array]) -> Array:
@@ -120,9 +154,12 @@ def judged(
     is_due &= (result.success | is_stuck) & (limits.rtol == 0)
     # The caller can see each call to Python, unlike a compiled product with the Hessian.
     counts = calls_back(merit.evaluator.problem.jaxpr)
-    budget = limits.max_evaluations - result.evaluations if counts else np.iinfo(np.int32).max
-    inputs = merit, flat(result.x), x0, is_due, claim, jnp.int32(budget)
-    found = _call(_screen_and_judge, merit.evaluator, options, merit.evaluator.has_model, *inputs)
+    budget = limits.max_evaluations - result.evaluations if counts else _UNLIMITED
+    if merit.can_expand and not merit.evaluator.is_small:
+        found = _judge_many(merit, flat(result.x), x0, is_due, options)
+    else:
+        inputs = merit, flat(result.x), x0, is_due, claim, jnp.int32(budget)
+        found = _call(_screen_and_judge, merit.evaluator, options, merit.has_model, *inputs)
     kind = jnp.where(result.success | (found.kind == PLATEAU), found.kind, PASSED)
     if counts:
         result = result.replace(evaluations=result.evaluations + found.evaluations)

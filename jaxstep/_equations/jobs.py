@@ -89,12 +89,11 @@ class RootSearch(SystemJob):
         system = self.task
 
         def run(limits: Limits, start: Array) -> tuple[Root, None]:
-            return solver(dataclasses.replace(self.with_task(limits=limits), x0=start)), None
+            job = dataclasses.replace(self.with_task(limits=limits), x0=start)
+            # Over a large grid, float32's rounding can hide that the Jacobian is singular.
+            return solver(job) if system.pattern is None else job.in_best_precision(solver), None
 
         if system.limits.gtol is not None or not can_judge(system):
             return solver(self)
-        if system.pattern is not None:
-            # Over a large grid, float32's rounding can hide that the Jacobian is singular.
-            return self.in_best_precision(solver)
         merit = SquaredResiduals(system.bare(system.mode is not None), system.mode or "forward")
         return certified(run, lambda _: merit, self.x0, system.limits, self.options)

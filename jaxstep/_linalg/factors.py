@@ -88,6 +88,27 @@ def factorise(matrix: Array, errors: Array | float) -> Factors:
     return Factors(directions, 1 / pivots, curvatures, jnp.sum(squares * weights[None, :], axis=1))
 
 
+def orthogonalise(columns: Array, error: float) -> Factors:
+    """The same for `J' J`, from a row for each column of `J`, by modified Gram-Schmidt.
+
+    It does not square the rounding, so `error` may be as small as `eps^2`.
+    """
+    index = jnp.arange(len(columns), dtype=jnp.int32)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, directions = carry
+        column, direction = row_of(rest, k), row_of(directions, k)
+        pivot = jnp.sum(column**2)
+        counts = (index > k) & (pivot > error * jnp.sum(direction**2))
+        shares = jnp.where(counts, jnp.sum(rest * column[None, :], axis=1) / pivot, 0)[:, None]
+        return rest - shares * column[None, :], directions - shares * direction[None, :]
+
+    first = columns, jnp.eye(len(columns), dtype=columns.dtype)
+    rest, directions = control.fori_loop(0, len(columns), eliminate, first)
+    curvatures, errors = jnp.sum(rest**2, axis=1), error * jnp.sum(directions**2, axis=1)
+    return Factors(directions, 1 / jnp.maximum(curvatures, errors), curvatures, errors)
+
+
 def column_norms(gram: Array) -> Array:
     """Those of a Jacobian, from `J' J`. They are NaN where a square is out of range."""
     squares, info = diagonal_of(gram), jnp.finfo(gram.dtype)

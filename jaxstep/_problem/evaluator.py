@@ -76,11 +76,6 @@ class Evaluator:
         return self.problem.layout.size <= DENSE_LIMIT
 
     @property
-    def has_model(self) -> bool:
-        """Whether Newton's method can afford the whole Hessian, and knows the feasible set."""
-        return self.is_small and not self.is_opaque and not self.problem.feasible.is_projected
-
-    @property
     def can_widen(self) -> bool:
         return (
             not self.is_opaque

@@ -33,7 +33,9 @@ def evaluator_of(f, size=2):
 
 def judged(merit, x, x0):
     def judge(*inputs, x64):
-        return compiled("", lambda *inputs: verdict.judge(*inputs, 10_000, x64), None)(*inputs)
+        return compiled("", lambda *inputs: verdict.judge(*inputs, 10_000, None, x64), None)(
+            *inputs
+        )
 
     return in_best_precision(judge, merit.evaluator.can_widen, merit, x, x0)
 
