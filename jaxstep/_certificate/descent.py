@@ -54,6 +54,11 @@ class Descent(NamedTuple):
         return jnp.any(~self.holds[:, None] & (self.model.directions != 0), axis=0)
 
     @property
+    def is_unfinished(self) -> Array:
+        """Whether the steps ran out, or crawled until rounding hid what the model promises."""
+        return self.is_going | ((self.steps > _FEW_STEPS) & (self.model.decrease > self.tolerance))
+
+    @property
     def follows_asymptote(self) -> Array:
         """Whether nothing is left to gain, and yet the steps have not contracted."""
         # The last of all may have been cut short by rounding.

@@ -59,12 +59,13 @@ class Claim(NamedTuple):
         """Which constraints a point with these margins misses, by more than `x` does."""
         return ~(margins >= jnp.minimum(self.margins, 0))
 
+    def nearest(self, x: Array) -> Array:
+        inside, evaluator = jnp.clip(x, self.lower, self.upper), self.merit.evaluator
+        return evaluator.nearest(inside) if evaluator.problem.feasible.is_projected else inside
+
     def moved(self, x: Array, move: Array) -> tuple[Array, Array]:
         """The point to which a move leads, and whether a bound has cut it short."""
-        free = x + move * self.sizes
-        inside = jnp.clip(free, self.lower, self.upper)
-        if self.merit.evaluator.problem.feasible.is_projected:
-            inside = self.merit.evaluator.nearest(inside)
+        inside = self.nearest(free := x + move * self.sizes)
         return inside, jnp.any(inside != free)
 
 
@@ -215,7 +216,7 @@ def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
         return excused
     # An iteration within `f`, such as an ODE solver's, makes it jump by more than rounding.
     size, fall = jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value)
-    jumps = SMALL_SHARE * jnp.clip(fall, SMALL_SHARE * size, size)
+    jumps = SMALL_SHARE * jnp.minimum(fall, size) + claim.eps**0.5 * size
     return excused + jumps + claim.eps * jnp.abs(claim.start_value)
 
 

@@ -82,7 +82,9 @@ def _has_vanished(claim: Claim) -> Array:
     points = jnp.stack([claim.x + share * (claim.x - claim.x0) for share in AROUND_THE_END])
     inside = jnp.clip(points, claim.lower[None, :], claim.upper[None, :])
     first, *near = jnp.abs(jax.lax.map(claim.merit.residuals, inside))
-    return jnp.any(jnp.maximum(*near) < claim.eps**2 * first) & jnp.all(inside[1:] == points[1:])
+    return jnp.any((jnp.maximum(*near) <= claim.eps**2 * first) & (first > 0)) & jnp.all(
+        inside[1:] == points[1:]
+    )
 
 
 def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
@@ -92,35 +94,43 @@ def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
     return is_exact & (claim.structure.has_hinge and not evaluator.is_opaque)
 
 
+def _is_exact(claim: Claim, at: Descent) -> Array:
+    """Whether the value is 0 but for rounding, so that nothing is left to gain anywhere."""
+    digits = jnp.maximum(claim.digits, at.model.cost(jnp.full_like(claim.x, claim.eps)))
+    most = jnp.minimum(MARGIN * digits, claim.eps * claim.start_value)
+    return claim.may_be_exact & (jnp.abs(claim.value) < most)
+
+
+def _is_tilted(claim: Claim, at: Descent, found: Findings) -> Array:
+    """Whether a bent valley still falls. In a coarse Hessian, any weak direction would seem to."""
+    is_fine = claim.x.dtype == jnp.float64 and claim.merit.evaluator.problem.has_hessian
+    is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
+    return is_tilted & (is_fine or isinstance(claim.merit, SumOfSquares))
+
+
 def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
     """One that leads along a plateau or an asymptote, or else 0."""
+    chosen, merit = jnp.zeros_like(claim.x), claim.merit
     if not claim.structure.can_saturate:
-        return jnp.zeros_like(claim.x)
+        return chosen
     drift = (at.model.x - claim.x) / claim.sizes
-    is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
-    # In a coarse Hessian, any weak direction seems flat.
-    is_tilted &= isinstance(claim.merit, SumOfSquares) or (
-        claim.x.dtype == jnp.float64 and claim.merit.evaluator.problem.has_hessian
-    )
+    is_level = jnp.any(found.plateau != 0) & ~_is_hinge(claim, at, found.plateau)
     evidence = [
         (at.follows_asymptote, drift),
-        (at.is_going & (jnp.max(jnp.abs(drift)) > SMALL_SHARE), drift),
-        (jnp.any(found.plateau != 0) & ~_is_hinge(claim, at, found.plateau), found.plateau),
-        (is_tilted | _has_lost_rank(claim, at), found.valley),
+        (at.is_unfinished & (jnp.max(jnp.abs(drift)) > SMALL_SHARE), drift),
+        (is_level, found.plateau),
+        (_is_tilted(claim, at, found) | _has_lost_rank(claim, at), found.valley),
     ]
-    if type(claim.merit) is Objective and claim.merit.has_model:
+    if type(merit) is Objective and merit.has_model:
         detached = _detached(claim, at.model, found.is_idle)
         evidence.append((jnp.any(detached != 0), detached))
-    if claim.merit.is_root:
+    if merit.is_root:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
     else:
-        # An exact fit may leave a variable with no effect, unless it needs that one to stay away.
-        digits = jnp.maximum(claim.digits, at.model.cost(jnp.full_like(drift, claim.eps)))
-        most = jnp.minimum(MARGIN * digits, claim.eps * claim.start_value)
-        is_exact = claim.may_be_exact & (jnp.abs(claim.value) < most)
-        evidence = [(holds & ~is_exact, direction) for holds, direction in evidence]
-        evidence.append((~_is_hinge(claim, at, found.way_back), found.way_back))
-    chosen = jnp.zeros_like(claim.x)
+        # An exact fit may leave variables with no effect, unless it needs them to stay away.
+        back = merit(claim.nearest(jnp.where(found.on_plateau, claim.x0, at.model.x)))[0]
+        evidence = [(holds & ~_is_exact(claim, at), direction) for holds, direction in evidence]
+        evidence.append((is_level & (back > claim.eps * claim.start_value), found.plateau))
     for holds, direction in reversed(evidence):
         chosen = jnp.where(holds, direction, chosen)
     return chosen

@@ -37,7 +37,7 @@ class Findings(NamedTuple):
         best: The lowest point that was met, or the lowest that `is_feasible` if there is one.
         is_idle: Which variables can move by their own size with no effect.
         plateau: A direction along which the merit is level on one side alone.
-        way_back: That which all variables came by, or the idle ones, if it is such a one.
+        on_plateau: Which variables any such direction moves.
         valley: One along which the model fails and both sides rise, as where a valley bends.
         tilt: The greatest slope along such a one that is flat.
     """
@@ -47,7 +47,7 @@ class Findings(NamedTuple):
     is_feasible: Array
     is_idle: Array
     plateau: Array
-    way_back: Array
+    on_plateau: Array
     valley: Array
     tilt: Array
     evaluations: Array
@@ -62,6 +62,7 @@ class _Line(NamedTuple):
         is_conjugate: Whether it is one of the model's, and `is_axis` whether a variable's own.
         goes_far: Whether it is the axis of a variable that may have started on a plateau. Only one
             that is redundant has no effect even far away.
+        has_underflowed: Whether its curvature is exactly 0, in a smooth function.
     """
 
     direction: Array
@@ -70,6 +71,7 @@ class _Line(NamedTuple):
     is_conjugate: Array
     is_axis: Array
     goes_far: Array
+    has_underflowed: Array
 
 
 class _Side(NamedTuple):
@@ -111,7 +113,7 @@ class _Side(NamedTuple):
 
 def _has_lost_effect(line: _Line, side: _Side, other: _Side) -> Array:
     nearest = jnp.minimum(side.changes_at, other.changes_at)
-    is_afar = line.goes_far & (nearest >= _LOPSIDED) & (nearest < jnp.inf)
+    is_afar = line.goes_far & ((nearest >= _LOPSIDED) | line.has_underflowed) & (nearest < jnp.inf)
     return (is_afar | side.is_abrupt | other.is_abrupt) & ~(side.is_blocked & other.is_blocked)
 
 
@@ -144,8 +146,10 @@ def _line(claim: Claim, at: Descent, axes: Array, number: Array, is_idle: Array)
             for each in (model.flat_curvatures, jnp.abs(model.slopes))
         )
     # A start of 0 gives a variable no size to be far beside.
+    is_blank = jnp.any((direction != 0) & (model.stiffness == 0) & (x != 0))
+    is_smooth = count > 0 and claim.structure.is_smooth
     goes_far = is_axis & jnp.any((direction != 0) & (claim.x0 != 0))
-    return _Line(direction, flat, slope, is_conjugate, is_axis, goes_far)
+    return _Line(direction, flat, slope, is_conjugate, is_axis, goes_far, is_blank & is_smooth)
 
 
 def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
@@ -219,7 +223,7 @@ def _follow(
     def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         side, old = carry
         x, is_cut = claim.moved(model.x, side.length * line.direction)
-        x = jnp.where(side.shrinks, jnp.clip(shrunk, claim.lower, claim.upper), x)
+        x = jnp.where(side.shrinks, claim.nearest(shrunk), x)
         value, margins = claim.merit(x)
         change, is_feasible = value - model.value, ~jnp.any(claim.misses(margins))
         is_ray = ~(jnp.abs(change) > at.tolerance + at.level) & may_be_ray
@@ -269,12 +273,10 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
         is_valley = is_second & line.is_conjugate & side.has_risen & other.has_risen
         is_valley &= line.slope >= found.tilt
         is_idle = line.is_axis & (direction != 0) & (side.changes_at > 1) & is_inside
-        way = number // 2 - first_way
-        is_way_back = is_plateau & ((way == _TO_START) | (way == _ONWARD))
         return side, found._replace(
             is_idle=found.is_idle | is_idle,
             plateau=jnp.where(is_plateau, direction, found.plateau),
-            way_back=jnp.where(is_way_back, direction, found.way_back),
+            on_plateau=found.on_plateau | (is_plateau & (jnp.abs(direction) > SMALL_SHARE)),
             valley=jnp.where(is_valley, direction, found.valley),
             tilt=jnp.where(is_valley, line.slope, found.tilt),
         )
@@ -282,6 +284,8 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
     # Without a model the penalty may be too light, so only a feasible point counts.
     is_feasible = (claim.value - at.model.value > at.tolerance) | (at.holds.size == 0)
     zeros, none = jnp.zeros_like(x), jnp.int32(0)
-    found = Findings(x, at.model.value, is_feasible, zeros > 0, zeros, zeros, zeros, zeros[0], none)
+    found = Findings(
+        x, at.model.value, is_feasible, zeros > 0, zeros, zeros > 0, zeros, zeros[0], none
+    )
     first = _Side.before(at.level, jnp.array(True)), found
     return control.fori_loop(0, 2 * (first_way + len(_WAYS)), along, first)[1]

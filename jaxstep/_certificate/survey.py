@@ -25,8 +25,8 @@ from .merits import MOVES, SHORT, Objective
 from .model import Claim, claim_of
 
 # A variable is suspect if its curvature has fallen by this factor, or if its move alone would have
-# cost this many times the fall of the merit.
-_SUSPECT = 64
+# cost this many times the fall of the merit, or what is left of it.
+_SUSPECT = 16
 # The most suspect are judged, and some that have no effect. Few valleys have more variables.
 _CHOSEN, _IDLE = 5, 3
 # The last variable starts at the first of these and ends at the second.
@@ -52,12 +52,14 @@ class Survey(NamedTuple):
 
 def _row_sizes(claim: Claim) -> tuple[Array, Array]:
     """About those of the Hessian in the sizes, at the start and at `x`, from the gradient."""
+    # Far from 0, the way that a variable came says more of its range than its size does.
+    length = jnp.maximum(SHORT * jnp.abs(claim.x - claim.x0) / claim.sizes, claim.eps**0.5)
 
     def add(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (base, first, last), is_start, sample = carry, number <= MOVES, number % (MOVES + 1)
-        move = jnp.where(sample == 0, 0, SHORT * scattered(Vector((claim.x,)), sample).blocks[0])
+        move = jnp.where(sample == 0, 0, length * scattered(Vector((claim.x,)), sample).blocks[0])
         grad = claim.merit.gradient(claim.moved(jnp.where(is_start, claim.x0, claim.x), move)[0])
-        change = jnp.where(sample == 0, 0, jnp.abs(grad - base) * claim.sizes / (SHORT * MOVES))
+        change = jnp.where(sample == 0, 0, jnp.abs(grad - base) * claim.sizes / (length * MOVES))
         sums = first + jnp.where(is_start, change, 0), last + jnp.where(is_start, 0, change)
         return jnp.where(sample == 0, grad, base), *sums
 
@@ -81,7 +83,8 @@ def _greatest(scores: Array, is_idle: Array) -> Array:
 def survey(merit: Objective, x: Array, x0: Array) -> Survey:
     claim = claim_of(merit, x, x0, merit.evaluator.eps)
     (first, last), is_inside = _row_sizes(claim), (claim.lower < x) & (x < claim.upper)
-    fall = jnp.abs(claim.start_value - claim.value)
+    fall, size = jnp.abs(claim.start_value - claim.value), jnp.abs(claim.value)
+    fall = jnp.where(size > claim.eps * fall, jnp.minimum(fall, size), fall)
     strain = last * ((x - claim.x0) / claim.sizes) ** 2 / jnp.where(fall > 0, fall, jnp.inf)
     scores = jnp.nan_to_num(jnp.fmax(first / last, strain))
     is_idle = is_inside & (last <= claim.eps**2 * jnp.abs(claim.value))

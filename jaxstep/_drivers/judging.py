@@ -104,7 +104,7 @@ def _judge_part(
 ) -> Verdict:
     return control.cond(
         is_due,
-        lambda: verdict.judge(merit, z, z0, _UNLIMITED, whole, x64),
+        lambda: verdict.judge(merit, z, z0, jnp.int32(_UNLIMITED), whole, x64),
         lambda: Verdict.passed(z),
     )
 

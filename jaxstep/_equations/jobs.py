@@ -4,19 +4,21 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._certificate.merits import SquaredResiduals
 from jaxstep._core import precision
 from jaxstep._core.result import History, unless_missing
 from jaxstep._core.root import Root
+from jaxstep._core.status import Status
 from jaxstep._core.vector import ravel
 from jaxstep._drivers.certified import certified
 from jaxstep._drivers.job import Job, Solver, State, Step
 from jaxstep._drivers.judging import can_judge
 from jaxstep._iteration.task import Limits
 
-from .system import System
+from .system import System, largest
 
 # Above this many unknowns, the runs of a batch on a CPU take turns, so each has its own branches.
 _SIDE_BY_SIDE = 16
@@ -77,7 +79,9 @@ class SystemJob(Job):
             if x64 is None:
                 return solver(job)
             wide = dataclasses.replace(job, task=job.task.widened(x64), x0=precision.widen(job.x0))
-            return precision.narrow(solver(wide))
+            result = precision.narrow(solver(wide))
+            is_lost = result.success & ~jnp.isfinite(largest(ravel(result.x)))
+            return result.replace(status=jnp.where(is_lost, Status.DIVERGED.value, result.status))
 
         return precision.in_best_precision(run, self.task.can_widen, self)
 
