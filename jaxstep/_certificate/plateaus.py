@@ -128,9 +128,8 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
     else:
         # An exact fit may leave variables with no effect, unless it needs them to stay away.
-        back = merit(claim.nearest(jnp.where(found.on_plateau, claim.x0, at.model.x)))[0]
         evidence = [(holds & ~_is_exact(claim, at), direction) for holds, direction in evidence]
-        evidence.append((is_level & (back > claim.eps * claim.start_value), found.plateau))
+        evidence.append((is_level & (found.back > claim.eps * claim.start_value), found.plateau))
     for holds, direction in reversed(evidence):
         chosen = jnp.where(holds, direction, chosen)
     return chosen

@@ -26,8 +26,9 @@ _HIGHEST_POWER = 9
 _FAR = 1e6
 # Variables shrink to the size of their start, or by this factor if that is less.
 _SHRUNK = 2.0**-12
-# Ways on to a plateau, for all variables, and then ways off it, for those that are idle.
-_WAYS = _NEWTON, _ONWARD, _OUTWARD, _TO_START, _TO_ZERO = range(5)
+# Ways on to a plateau, for all variables, and then ways off it, for those that are idle. Last is
+# one probe, with those that were found on a plateau back at the start.
+_WAYS = _NEWTON, _ONWARD, _OUTWARD, _TO_START, _TO_ZERO, _BACK = range(6)
 
 
 class Findings(NamedTuple):
@@ -38,6 +39,7 @@ class Findings(NamedTuple):
         is_idle: Which variables can move by their own size with no effect.
         plateau: A direction along which the merit is level on one side alone.
         on_plateau: Which variables any such direction moves.
+        back: The change in the merit when those go back to the start.
         valley: One along which the model fails and both sides rise, as where a valley bends.
         tilt: The greatest slope along such a one that is flat.
     """
@@ -48,6 +50,7 @@ class Findings(NamedTuple):
     is_idle: Array
     plateau: Array
     on_plateau: Array
+    back: Array
     valley: Array
     tilt: Array
     evaluations: Array
@@ -63,6 +66,7 @@ class _Line(NamedTuple):
         goes_far: Whether it is the axis of a variable that may have started on a plateau. Only one
             that is redundant has no effect even far away.
         has_underflowed: Whether its curvature is exactly 0, in a smooth function.
+        is_back: Whether it is probed only once, at a length of 1.
     """
 
     direction: Array
@@ -72,6 +76,7 @@ class _Line(NamedTuple):
     is_axis: Array
     goes_far: Array
     has_underflowed: Array
+    is_back: Array
 
 
 class _Side(NamedTuple):
@@ -117,7 +122,7 @@ def _has_lost_effect(line: _Line, side: _Side, other: _Side) -> Array:
     return (is_afar | side.is_abrupt | other.is_abrupt) & ~(side.is_blocked & other.is_blocked)
 
 
-def _line(claim: Claim, at: Descent, axes: Array, number: Array, is_idle: Array) -> _Line:
+def _line(claim: Claim, at: Descent, axes: Array, number: Array, found: Findings) -> _Line:
     """The model's directions that are in doubt, then the axes, and then the `_WAYS`."""
     model, x = at.model, at.model.x
     zero, count = jnp.zeros_like(model.value), len(model.directions)
@@ -126,15 +131,21 @@ def _line(claim: Claim, at: Descent, axes: Array, number: Array, is_idle: Array)
     is_conjugate, is_axis = axis < 0, (axis >= 0) & (way < 0)
     is_due = row_of(axes, jnp.clip(axis, 0, len(axes) - 1))
     direction = jnp.where(way == _NEWTON, model.step() if count else 0, 0 * x)
-    for each, origin in (_ONWARD, claim.x0), (_OUTWARD, 0), (_TO_START, claim.x0), (_TO_ZERO, 0):
+    for each, origin in (
+        (_ONWARD, claim.x0),
+        (_OUTWARD, 0),
+        (_TO_START, claim.x0),
+        (_TO_ZERO, 0),
+        (_BACK, claim.x0),
+    ):
         direction = jnp.where(way == each, (x - origin) / claim.sizes, direction)
     # A plateau may be far wider than the region where the merit changes, which probes would leap.
     # So the ways off it are as long as they have to be to end there.
-    direction = jnp.where(way >= _TO_START, jnp.where(is_idle, -direction, 0), direction)
+    leaves = jnp.where(way == _BACK, found.on_plateau, found.is_idle)
+    direction = jnp.where(way >= _TO_START, jnp.where(leaves, -direction, 0), direction)
     direction /= jnp.where(way < _OUTWARD, jnp.max(jnp.abs(direction)), 1)
-    direction = jnp.where(
-        is_axis, is_due & (jnp.arange(x.size, dtype=jnp.int32) == axis), finite(direction)
-    )
+    is_moved = is_due & (jnp.arange(x.size, dtype=jnp.int32) == axis)
+    direction = jnp.where(is_axis, is_moved.astype(x.dtype), finite(direction))
     flat = slope = zero
     if count:
         k = jnp.minimum(number, count - 1)
@@ -149,7 +160,9 @@ def _line(claim: Claim, at: Descent, axes: Array, number: Array, is_idle: Array)
     is_blank = jnp.any((direction != 0) & (model.stiffness == 0) & (x != 0))
     is_smooth = count > 0 and claim.structure.is_smooth
     goes_far = is_axis & jnp.any((direction != 0) & (claim.x0 != 0))
-    return _Line(direction, flat, slope, is_conjugate, is_axis, goes_far, is_blank & is_smooth)
+    return _Line(
+        direction, flat, slope, is_conjugate, is_axis, goes_far, is_blank & is_smooth, way == _BACK
+    )
 
 
 def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
@@ -251,7 +264,8 @@ def _follow(
     if not has_model:
         is_unseen = ladder**2 <= claim.eps
     first = jnp.max(jnp.where(is_unseen, ladder, ladder[0]))
-    start = _Side.before(first, jnp.all(line.direction == 0)), found
+    budget = jnp.where(line.is_back, jnp.minimum(budget, found.evaluations + 1), budget)
+    start = _Side.before(jnp.where(line.is_back, 1, first), jnp.all(line.direction == 0)), found
     return control.while_loop(lambda c: ~c[0].is_over & (c[1].evaluations < budget), probe, start)
 
 
@@ -265,7 +279,7 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
 
     def along(number: Array, carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (other, found), is_second = carry, number % 2 == 1
-        line = _line(claim, at, axes, number // 2, found.is_idle)
+        line = _line(claim, at, axes, number // 2, found)
         direction = jnp.where(is_second, -line.direction, line.direction)
         side, found = _follow(claim, at, line._replace(direction=direction), found, budget)
         is_plateau = side.is_open(other, is_smooth) | other.is_open(side, is_smooth)
@@ -277,6 +291,7 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
             is_idle=found.is_idle | is_idle,
             plateau=jnp.where(is_plateau, direction, found.plateau),
             on_plateau=found.on_plateau | (is_plateau & (jnp.abs(direction) > SMALL_SHARE)),
+            back=side.change,
             valley=jnp.where(is_valley, direction, found.valley),
             tilt=jnp.where(is_valley, line.slope, found.tilt),
         )
@@ -285,7 +300,7 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
     is_feasible = (claim.value - at.model.value > at.tolerance) | (at.holds.size == 0)
     zeros, none = jnp.zeros_like(x), jnp.int32(0)
     found = Findings(
-        x, at.model.value, is_feasible, zeros > 0, zeros, zeros > 0, zeros, zeros[0], none
+        x, at.model.value, is_feasible, zeros > 0, zeros, zeros > 0, zeros[0], zeros, zeros[0], none
     )
     first = _Side.before(at.level, jnp.array(True)), found
-    return control.fori_loop(0, 2 * (first_way + len(_WAYS)), along, first)[1]
+    return control.fori_loop(0, 2 * (first_way + len(_WAYS)) - 1, along, first)[1]

@@ -103,4 +103,4 @@ def judge(
 def fixed_cost(merit: Objective) -> int:
     """The evaluations that it takes to judge a point without a model, apart from the probes."""
     is_calibrated = type(merit).calibrated is not Objective.calibrated
-    return SAMPLES + 2 + is_calibrated * (MOVES + 1) + (len(AROUND_THE_END) if merit.is_root else 1)
+    return SAMPLES + 2 + is_calibrated * (MOVES + 1) + merit.is_root * len(AROUND_THE_END)
