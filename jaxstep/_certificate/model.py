@@ -167,8 +167,11 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     x0 = evaluator.nearest(jnp.clip(x0, lower, upper))
     sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
     merit = merit.calibrated(x, sizes)
-    moves = (SAMPLES * eps * x * scattered(Vector((x,)), k).blocks[0] for k in range(SAMPLES))
-    points = jnp.stack([x, x0, *(jnp.clip(x + move, lower, upper) for move in moves)])
+    # The residuals of a fit also round where a variable is near 0, and has no last digits.
+    lengths = [x] * SAMPLES + [sizes] * (type(merit) is SumOfSquares)
+    signs = (scattered(Vector((x,)), k).blocks[0] for k in range(len(lengths)))
+    ends = (x + SAMPLES * eps * length * sign for length, sign in zip(lengths, signs, strict=True))
+    points = jnp.stack([x, x0, *(jnp.clip(end, lower, upper) for end in ends)])
 
     def sample(point: Array) -> tuple[Array, Array, Array]:
         if evaluator.problem.feasible.is_projected:
@@ -177,7 +180,7 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
         return *merit.of(value, residuals), residuals[: None if type(merit) is SumOfSquares else 0]
 
     values, margins, rows = jax.lax.map(sample, points)
-    digits = jnp.max(finite(jnp.abs(values[2:] - values[0])))
+    digits = jnp.max(finite(jnp.abs(values[2 : 2 + SAMPLES] - values[0])))
     moved = MARGIN * jnp.max(finite(jnp.abs(rows[2:] - rows[:1])), axis=0)
     may_be_exact = ~(2 * jnp.sum(jnp.minimum(jnp.abs(rows[0]), moved) ** 2) < jnp.sum(rows[0] ** 2))
     known = values[0], margins[0], values[1], digits, may_be_exact

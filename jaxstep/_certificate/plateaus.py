@@ -9,7 +9,7 @@ from jaxstep._core.vector import weighted_rows
 
 from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
-from .model import MARGIN, SMALL_SHARE, Claim, Model, model_of
+from .model import MARGIN, SMALL_SHARE, Claim, model_of
 from .probes import Findings
 
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
@@ -19,7 +19,7 @@ _THROWN = 16
 # Two variables are coupled only faintly below this share of their curvatures.
 _FAINT = 1e-6
 # A group has moved as one if the terms of that move's curvature cancel to this share.
-_RIGID = 1e-3
+_RIGID = 0.03
 # Shares of the way that the run came: back to the start, just behind its end, and well beyond.
 AROUND_THE_END = (-1, -1e-3, 0.25)
 
@@ -58,11 +58,12 @@ def _groups(is_coupled: Array) -> Array:
     return labels[:, None] == labels[None, :]
 
 
-def _detached(claim: Claim, model: Model, is_idle: Array) -> Array:
+def _detached(claim: Claim, at: Descent, is_idle: Array) -> Array:
     """The way that some variables came, if they have drifted out of reach of the rest, or else 0.
 
     They are still coupled, but faintly, and are idle or have gone far as one rigid group.
     """
+    model = at.model
     scale = model.stiffness[:, None] * model.stiffness[None, :]
     is_together = _groups(jnp.abs(model.hessian) > _FAINT * scale)
     drift = (model.x - claim.x0) / claim.sizes
@@ -74,6 +75,7 @@ def _detached(claim: Claim, model: Model, is_idle: Array) -> Array:
     along = jnp.abs(in_group(drift * weighted_rows(model.hessian, drift)))
     depth = jnp.minimum(jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value))
     is_rigid = _RIGID * in_group((model.stiffness * drift) ** 2) > jnp.maximum(along, depth)
+    is_rigid &= in_group(at.in_doubt.astype(drift.dtype)) > 0
     return jnp.where(is_pulled & (is_rigid | is_idle), drift, 0)
 
 
@@ -90,11 +92,11 @@ def _has_vanished(claim: Claim) -> Array:
 def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
     """Whether a level direction has no curvature at all, which underflow seldom leaves so near."""
     moves, evaluator = jnp.abs(direction) > SMALL_SHARE, claim.merit.evaluator
-    is_exact = jnp.all(~moves | ((at.model.stiffness == 0) & ~_is_thrown(claim)))
-    return is_exact & (claim.structure.has_hinge and not evaluator.is_opaque)
+    is_blank = jnp.all(~moves | ((at.model.stiffness == 0) & ~_is_thrown(claim)))
+    return is_blank & (claim.structure.has_hinge and not evaluator.is_opaque)
 
 
-def _is_exact(claim: Claim, at: Descent) -> Array:
+def is_exact(claim: Claim, at: Descent) -> Array:
     """Whether the value is 0 but for rounding, so that nothing is left to gain anywhere."""
     digits = jnp.maximum(claim.digits, at.model.cost(jnp.full_like(claim.x, claim.eps)))
     most = jnp.minimum(MARGIN * digits, claim.eps * claim.start_value)
@@ -122,13 +124,13 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         (_is_tilted(claim, at, found) | _has_lost_rank(claim, at), found.valley),
     ]
     if type(merit) is Objective and merit.has_model:
-        detached = _detached(claim, at.model, found.is_idle)
+        detached = _detached(claim, at, found.is_idle)
         evidence.append((jnp.any(detached != 0), detached))
     if merit.is_root:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
     else:
         # An exact fit may leave variables with no effect, unless it needs them to stay away.
-        evidence = [(holds & ~_is_exact(claim, at), direction) for holds, direction in evidence]
+        evidence = [(holds & ~is_exact(claim, at), direction) for holds, direction in evidence]
         evidence.append((is_level & (found.back > claim.eps * claim.start_value), found.plateau))
     for holds, direction in reversed(evidence):
         chosen = jnp.where(holds, direction, chosen)

@@ -11,9 +11,9 @@ from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite
 
 from .descent import Descent, descend, without_model
-from .merits import MOVES, Objective
+from .merits import MOVES, Objective, SumOfSquares
 from .model import SAMPLES, SMALL_SHARE, Claim, Model, claim_of
-from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau
+from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau, is_exact
 from .probes import probe
 from .survey import Whole
 
@@ -24,16 +24,20 @@ PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO, UNFINISHED = range(6)
 
 
 class Verdict(NamedTuple):
-    """`restart` is a better place to run from, and `culprit` that of the variable on a plateau."""
+    """`restart` is a better place to run from, and `culprit` that of the variable on a plateau.
+
+    A point `is_proved` if it passes on evidence that needs no iteration's word.
+    """
 
     kind: Array
     restart: Array
     culprit: Array
     evaluations: Array
+    is_proved: Array
 
     @classmethod
     def passed(cls, x: Array) -> "Verdict":
-        return cls(jnp.int32(PASSED), x, jnp.int32(-1), jnp.int32(0))
+        return cls(jnp.int32(PASSED), x, jnp.int32(-1), jnp.int32(0), jnp.array(False))
 
 
 def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
@@ -41,6 +45,15 @@ def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     left = jnp.maximum(least, model.cost(claim.merit.evaluator.eps * claim.x / claim.sizes))
     has_moved = jnp.max(jnp.abs(claim.x - claim.x0) / claim.sizes) > SMALL_SHARE
     return has_moved & (left > SMALL_SHARE**2 * claim.start_value)
+
+
+def _has_arrived(claim: Claim, at: Descent, least: Array) -> Array | bool:
+    """Whether a Hessian in float64 leaves so little to gain that it needs no large excuse."""
+    evaluator = claim.merit.evaluator
+    if claim.x.dtype != jnp.float64 or evaluator.is_opaque or not claim.merit.has_model:
+        return False
+    most = jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value))
+    return (claim.value - least <= most) | is_exact(claim, at)
 
 
 def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
@@ -51,7 +64,7 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     is_slight |= fall <= claim.eps * (claim.start_value - claim.value)
     is_open = jnp.any(direction != 0)
     is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
-    is_proved = found.is_feasible | (claim.margins.size == 0)
+    is_shown = found.is_feasible | (claim.margins.size == 0)
     cases = [
         (found.evaluations >= budget, UNFINISHED),
         (is_plateau, PLATEAU),
@@ -59,12 +72,18 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
             claim.merit.is_root and is_whole and _has_run_off(claim, at.model, found.best_value),
             NOT_ZERO,
         ),
-        (is_lower, jnp.where(is_proved, LOWER, PERHAPS_LOWER)),
+        (is_lower, jnp.where(is_shown, LOWER, PERHAPS_LOWER)),
     ]
     # What leads to a plateau is most often a guess of the wrong sign.
     mirrored = jnp.where(direction == 0, claim.x0, jnp.clip(-claim.x0, claim.lower, claim.upper))
     restart, culprit = jnp.where(is_plateau, mirrored, found.best), culprit_along(claim, direction)
-    return Verdict(first_that_holds(cases, PASSED), restart, culprit, found.evaluations)
+    kind = first_that_holds(cases, PASSED)
+    # Beside a kink, both sides of every line may rise though the point is no minimum.
+    is_least = jnp.all(at.holds | at.model.is_flat) & claim.structure.is_smooth
+    is_least &= at.model.decrease <= at.level
+    is_least |= isinstance(claim.merit, SumOfSquares) and is_exact(claim, at)
+    is_proved = (kind == PASSED) & is_least & _has_arrived(claim, at, found.best_value)
+    return Verdict(kind, restart, culprit, found.evaluations, is_proved)
 
 
 def judge(
@@ -95,7 +114,7 @@ def judge(
     )
     return control.cond(
         is_regular,
-        lambda: passed,
+        lambda: passed._replace(is_proved=jnp.asarray(_has_arrived(claim, at, at.model.value))),
         lambda: cast_like(_weigh(claim, at, budget, whole is None), passed),
     )
 
@@ -103,4 +122,10 @@ def judge(
 def fixed_cost(merit: Objective) -> int:
     """The evaluations that it takes to judge a point without a model, apart from the probes."""
     is_calibrated = type(merit).calibrated is not Objective.calibrated
-    return SAMPLES + 2 + is_calibrated * (MOVES + 1) + merit.is_root * len(AROUND_THE_END)
+    return (
+        SAMPLES
+        + 2
+        + (type(merit) is SumOfSquares)
+        + is_calibrated * (MOVES + 1)
+        + merit.is_root * len(AROUND_THE_END)
+    )

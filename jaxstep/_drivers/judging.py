@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxstep._certificate import gradient, verdict
-from jaxstep._certificate.merits import Objective
+from jaxstep._certificate.merits import Objective, SumOfSquares
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
 from jaxstep._certificate.survey import Part, Survey, Whole, survey
 from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU, UNFINISHED, Verdict
@@ -32,6 +32,10 @@ from .native import obstacle_to
 
 # An accelerator judges as many runs at once as have this many bytes in `f`, for all its columns.
 _MOST_BYTES = 2**29
+# A run that ends so may be on a plateau, or at a minimum that it could not confirm.
+_STUCK = Status.STALLED, Status.ILL_CONDITIONED
+# Trials along a redundant direction can show these at a true minimum.
+_MISLED = Status.EDGE_OF_DOMAIN, Status.BAD_GRADIENT
 _UNLIMITED = np.iinfo(np.int32).max
 
 
@@ -116,7 +120,11 @@ def _judge_many(merit: Objective, x: Array, x0: Array, is_due: Array, options: O
     small = part.merit(seen.weights)
     inputs = small, *part.ends, ~seen.is_clear, seen.whole
     found = _call(_judge_part, evaluator, options, small.evaluator.can_widen, *inputs)
-    return found._replace(restart=part.whole(found.restart), culprit=part.culprit(found.culprit))
+    return found._replace(
+        restart=part.whole(found.restart),
+        culprit=part.culprit(found.culprit),
+        is_proved=jnp.array(False),
+    )
 
 
 def _place_of(index: Array, leaves: list[Array]) -> Array:
@@ -146,12 +154,10 @@ def judged(
     if bowl is not None:
         bowl = bowl._replace(allowed=jnp.where(result.success, bowl.allowed, 0))
         claim = bowl, result.value.astype(x0.dtype), flat([leaf.conj() for leaf in result.grad])
-    # A run that is stuck has failed already, but may be so because it is on a plateau.
-    is_stuck = jnp.any(result.status == jnp.int32([Status.STALLED, Status.ILL_CONDITIONED]))
-    # At a negative value it may instead be in a funnel, which has no bottom.
-    is_stuck &= result.value >= 0
+    is_stuck = jnp.any(result.status == jnp.int32(_STUCK))
+    is_in_doubt = is_stuck | jnp.any(result.status == jnp.int32(_MISLED))
     # A caller who gives `rtol` asks for no more than that.
-    is_due &= (result.success | is_stuck) & (limits.rtol == 0)
+    is_due &= (result.success | is_in_doubt) & (limits.rtol == 0)
     # The caller can see each call to Python, unlike a compiled product with the Hessian.
     counts = calls_back(merit.evaluator.problem.jaxpr)
     budget = limits.max_evaluations - result.evaluations if counts else _UNLIMITED
@@ -160,7 +166,9 @@ def judged(
     else:
         inputs = merit, flat(result.x), x0, is_due, claim, jnp.int32(budget)
         found = _call(_screen_and_judge, merit.evaluator, options, merit.has_model, *inputs)
-    kind = jnp.where(result.success | (found.kind == PLATEAU), found.kind, PASSED)
+    # At a negative value a stuck run may instead be in a funnel, which has no bottom.
+    is_on_plateau = is_stuck & (found.kind == PLATEAU) & (result.value >= 0)
+    kind = jnp.where(result.success | is_on_plateau, found.kind, PASSED)
     if counts:
         result = result.replace(evaluations=result.evaluations + found.evaluations)
 
@@ -171,6 +179,8 @@ def judged(
         otherwise = -1 if result.culprit is None else result.culprit
         culprit = jnp.where(kind == PLATEAU, _place_of(found.culprit, result.x), otherwise)
         result = result.replace(culprit=culprit)
+    if type(merit) in (Objective, SumOfSquares):
+        cases.append((is_in_doubt & found.is_proved, Status.CONVERGED_TO_PRECISION))
     cases.append((kind == UNFINISHED, Status.MAX_EVALUATIONS))
     return result.replace(status=first_that_holds(cases, result.status)), found._replace(kind=kind)
 

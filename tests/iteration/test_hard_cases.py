@@ -109,9 +109,9 @@ def test_a_matrix_that_is_singular_to_float32_still_leads_along_a_valley():
     meyer = jaxstep.problems.get("meyer")
     starts = meyer.x0 * np.random.default_rng(0).normal(1, 0.01, (40, 3))
     results = jaxstep.solve_batch(meyer.f, starts, lanes=1)
-    assert np.all(results.value < 1.02 * meyer.minimum)
-    # About one start in 2,000 reaches the minimum and cannot confirm it.
-    assert np.count_nonzero(~results.success) <= 1
+    assert results.success.all()
+    with jax.enable_x64(True):
+        assert np.all(jax.vmap(meyer.f)(np.float64(results.x)) < 1.01 * meyer.minimum)
 
 
 @pytest.mark.slow
