@@ -212,6 +212,10 @@ SAMPLE = [
     "curved_tail/plain/float64",
     "lomax/plain/float32",
     "raised_parabola/plain/float32",
+    "short_decay/plain/float32",
+    "decay/looped/float32",
+    "lomax/padded/float64",
+    "meta_analysis/projected/float32",
 ]
 # Their false claims are counted too, but fewer of their cases are solved.
 HARD = [
@@ -227,9 +231,6 @@ HARD = [
 def test_jaxstep_makes_no_false_claim(name):
     program = Program(*name.split("/"))
     made = cases.cases(program, 0, 6)
-    if FAMILIES[program.family].profile:
-        # In these a profile's Hessian overflows, and an end can still be wrong.
-        made = [case for case in made if case.variation != "extreme_units"]
     rulings = {c.name: c.rule(claim) for c, claim in zip(made, solver.claims(made), strict=True)}
     assert {
         key: found for key, found in rulings.items() if found.verdict in judge.FALSE_CLAIMS

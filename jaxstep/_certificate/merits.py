@@ -59,6 +59,11 @@ class Objective:
         return not calls_back(problem.jaxpr) and not problem.feasible.is_projected
 
     @property
+    def cancelled(self) -> Array | float:
+        """The size of the terms that are known to cancel in the merit."""
+        return 0.0
+
+    @property
     def has_model(self) -> bool:
         return self.evaluator.is_small and self.can_expand
 
@@ -208,6 +213,11 @@ class AugmentedLagrangian(Objective):
     @property
     def can_expand(self) -> bool:
         return super().can_expand and self.evaluator.problem.has_hessian
+
+    @property
+    def cancelled(self) -> Array:
+        assert self.terms is not None
+        return jnp.sum(jnp.abs(self.multipliers) * self.terms)
 
     def _terms(self, x: Array, sizes: Array) -> tuple[Array, Array]:
         """Those of the Lagrangian's curvature, and of each constraint."""

@@ -181,6 +181,7 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
 
     values, margins, rows = jax.lax.map(sample, points)
     digits = jnp.max(finite(jnp.abs(values[2 : 2 + SAMPLES] - values[0])))
+    digits += evaluator.eps * merit.cancelled
     moved = MARGIN * jnp.max(finite(jnp.abs(rows[2:] - rows[:1])), axis=0)
     may_be_exact = ~(2 * jnp.sum(jnp.minimum(jnp.abs(rows[0]), moved) ** 2) < jnp.sum(rows[0] ** 2))
     known = values[0], margins[0], values[1], digits, may_be_exact

@@ -171,8 +171,7 @@ def test_clusters_that_have_fallen_apart_are_refused(x64):
         results = jax.vmap(lambda x0: solve(energy, x0))(starts)
     # The four bound clusters lie between -16.51 and -15.53.
     values = np.asarray(results.value)[np.asarray(results.success)]
-    # In float32 one start still passes, as groups of three and four atoms about 150 apart.
-    assert len(values) > 140 and np.sum(values > -15.5) <= (0 if x64 else 1)
+    assert len(values) > 140 and np.all(values < -15.5)
 
 
 @pytest.mark.slow

@@ -191,3 +191,20 @@ def test_working_memory_does_not_grow_with_the_batch():
 def test_a_wrong_call_names_the_argument(starts, options, error, words):
     with pytest.raises(error, match=words):
         jaxstep.solve_batch(bowl, starts, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lanes", [1, 3, "lockstep"])
+def test_roots_and_constrained_minima_take_lanes_too(lanes):
+    targets = jnp.linspace(0.5, 40, 7)
+    options = {"lanes": lanes, "history": True, "max_iterations": 40}
+    roots = jax.vmap(lambda c: jaxstep.root(lambda x: x**3 - c, 1.0, **options))(targets)
+    circles = jax.vmap(
+        lambda c: jaxstep.solve(jnp.sum, jnp.ones(2), equalities=lambda x: x @ x - c, **options)
+    )(targets)
+    np.testing.assert_allclose(roots.x, np.cbrt(targets), 1e-6)
+    np.testing.assert_allclose(circles.value, -np.sqrt(2 * targets), 1e-5)
+    for results in roots, circles:
+        assert results.success.all()
+        rows = np.isfinite(results.history.value).sum(axis=1)
+        np.testing.assert_array_equal(rows, results.iterations + 1)

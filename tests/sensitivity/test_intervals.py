@@ -256,3 +256,18 @@ def test_a_width_of_0_is_left_once_it_has_become_a_maximum(lower):
     # Past a mean of 1 / 4 the profile is `mean^2 / 2 - (mean - 1 / 4)^2 / 4`.
     ends = found.lower["mean"], found.upper["mean"]
     np.testing.assert_allclose(ends, [-1, (8.5**0.5 - 0.5) / 2], rtol=2e-3)
+
+
+@slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_decay_through_four_points_has_three_open_sides(x64):
+    x, y = np.array([1.0, 3, 5, 7]), np.array([37.98, 11.68, 3.65, 3.93])
+
+    def residuals(p):
+        return p[0] + p[1] * jnp.exp(-p[2] * x) - y
+
+    with jax.enable_x64(x64):
+        found = profile(residuals, least_squares(residuals, np.array([0.0, 1, 1])), level=0.95)
+    assert found.success
+    np.testing.assert_allclose(found.lower[:2], [-np.inf, 22.203], 1e-3)
+    np.testing.assert_allclose(found.upper, [16.057, np.inf, np.inf], 2e-3)

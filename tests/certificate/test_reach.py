@@ -1,0 +1,111 @@
+"""The certificate among many variables, through loops and callbacks, and under a projection."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+from jaxstep import Status, fixed_point, least_squares, root, solve
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_rare_category_that_separates_is_named_among_many_features():
+    rng = np.random.default_rng(0)
+    inputs, signs = rng.normal(size=(2000, 250)), rng.choice([-1.0, 1], 2000)
+    inputs[:, 77] = np.where(np.arange(2000) < 3, signs, 0)
+
+    def fit(ridge):
+        def loss(w):
+            return jnp.sum(jax.nn.softplus(-signs * (inputs @ w))) + ridge * w @ w
+
+        return solve(loss, jnp.zeros(250))
+
+    free, held = fit(0.0), fit(1e-3)
+    assert free.status == Status.PLATEAU and "x[77]" in free.message
+    assert held.success
+
+
+def test_a_valley_of_two_variables_among_many():
+    times = np.linspace(0.1, 2, 20)
+
+    def f(p):
+        lomax = jnp.sum(p[1] - p[0] + (jnp.exp(p[0]) + 1) * jnp.log1p(times * jnp.exp(-p[1])))
+        return lomax + jnp.mean((p[2:] - 1) ** 2)
+
+    assert solve(f, jnp.zeros(300).at[:2].set(1)).status == Status.PLATEAU
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_an_inflection_among_many_variables_is_left(given):
+    def f(x):
+        return x[5] ** 3 + jnp.sum((jnp.delete(x, 5) - 1) ** 2) + 1
+
+    result = solve(f, jnp.full(300, 0.5), lower=-2, gradient=jax.grad(f) if given else "auto")
+    assert result.success
+    np.testing.assert_allclose(result.x, np.where(np.arange(300) == 5, -2, 1), 1e-3)
+
+
+def test_one_saturated_equation_spoils_a_sparse_root():
+    def equations(x, target):
+        return (x - 1).at[0].set(jax.scipy.special.erf(x[0]) - target)
+
+    assert root(equations, jnp.zeros(300), args=(1.0,)).status == Status.NOT_A_SOLUTION
+    assert root(equations, jnp.zeros(300), args=(0.9,)).success
+
+
+def test_a_fit_through_a_loop_does_not_end_as_a_straight_line():
+    t = np.linspace(0, 5, 30)
+    y = 3 * np.exp(-1.2 * t) + 0.5 + np.random.default_rng(0).normal(0, 0.03, 30)
+
+    def residuals(p):
+        def advance(at):
+            return at[0] + 1, at[1] * jnp.exp(-p[1] * t / 4)
+
+        return jax.lax.while_loop(lambda at: at[0] < 4, advance, (0, p[0] + 0 * t))[1] + p[2] - y
+
+    starts = np.random.default_rng(1).uniform(0.2, 3, (40, 3)) * [1, -1, 1]
+    fits = jax.vmap(lambda x0: least_squares(residuals, x0))(starts)
+    least = scipy.optimize.least_squares(lambda p: p[0] * np.exp(-p[1] * t) + p[2] - y, [3, 1, 0])
+    assert fits.success.mean() > 0.8
+    np.testing.assert_allclose(fits.value[np.asarray(fits.success)], least.cost, 1e-3)
+
+
+def test_an_inflection_under_a_projection_is_left():
+    result = solve(lambda x: jnp.sum(x**3), jnp.ones(1), project=lambda x: jnp.clip(x, -2, 2))
+    assert result.success and result.x[0] == -2
+
+
+def test_calls_to_python_are_counted_and_keep_within_the_budget():
+    calls = []
+
+    def cos(x):
+        calls.append(x)
+        return np.cos(x)
+
+    def g(x):
+        return jax.pure_callback(cos, x, x)
+
+    def run(budget):
+        calls.clear()
+        result = jax.block_until_ready(fixed_point(g, 1.0, max_evaluations=budget))
+        assert len(calls) == result.evaluations <= budget
+        return result
+
+    whole = run(1000)
+    assert whole.success and run(int(whole.evaluations)).success
+    assert run(int(whole.evaluations) - 1).status == Status.MAX_EVALUATIONS
+
+
+def test_a_constrained_gtol_is_held_at_the_numbers_that_are_returned():
+    def run(gtol):
+        return solve(
+            lambda x: 1e4 * jnp.sum((x * x - jnp.array([2.0, 3])) ** 2),
+            jnp.ones(2),
+            inequalities=lambda x: 9 - x,
+            gtol=gtol,
+        )
+
+    # At the float32 nearest to sqrt(2), the slope is 4e-3.
+    assert run(1e-1).success and run(1e-5).status == Status.PRECISION_LIMIT
