@@ -214,6 +214,7 @@ SAMPLE = [
     "raised_parabola/plain/float32",
     "short_decay/plain/float32",
     "decay/looped/float32",
+    "cox/plain/float32",
     "lomax/padded/float64",
     "meta_analysis/projected/float32",
 ]

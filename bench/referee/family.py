@@ -86,6 +86,10 @@ def recurrence(xp: Namespace, decay: Array, inputs: Array) -> Array:
     return jax.lax.scan(lambda y, u: (decay * y + u,) * 2, xp.zeros_like(decay), inputs)[1]
 
 
+def running_log_sum_exp(xp: Namespace, terms: Array) -> Array:
+    return np.logaddexp.accumulate(terms) if xp is np else jax.lax.cumlogsumexp(terms)
+
+
 def about(rng: Rng, values: Array, factor: float = 1.5) -> np.ndarray:
     """Each of the values, times a random number between `1 / factor` and `factor`."""
     return np.asarray(values, float) * factor ** rng.uniform(-1, 1, np.shape(values))

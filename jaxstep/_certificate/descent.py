@@ -11,6 +11,7 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import cast_like, select
 
+from .merits import SumOfSquares
 from .model import MARGIN, Claim, Model, holds_along, model_of, resolution, tolerance
 
 # The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
@@ -94,6 +95,9 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
         least, decrease = resolution(claim, model, own_noise), model.decrease
         holds = holds_along(claim, model, MARGIN * jnp.maximum(least, decrease))
         is_due = decrease > jnp.maximum(least, _EXHAUSTED * excused)
+        if type(claim.merit) is SumOfSquares:
+            # No step can refute an exact fit, and its rounding would lead them anywhere.
+            is_due &= claim.value > jnp.minimum(excused, claim.eps * claim.start_value)
         *_, x, is_lower = _search(claim, model, is_due & ~(jnp.all(holds) & (decrease <= excused)))
         level = least + MARGIN * jnp.where(is_due, 0, decrease)
         stride = jnp.max(jnp.abs(x - model.x) / claim.sizes)

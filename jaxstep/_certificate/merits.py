@@ -54,9 +54,11 @@ class Objective:
 
     @property
     def can_expand(self) -> bool:
-        """Not if the caller would see each call, or the feasible set has no known faces."""
+        """Not if the caller would see each call, or for many variables that a projection ties."""
         problem = self.evaluator.problem
-        return not calls_back(problem.jaxpr) and not problem.feasible.is_projected
+        return not calls_back(problem.jaxpr) and (
+            self.evaluator.is_small or not problem.feasible.is_projected
+        )
 
     @property
     def cancelled(self) -> Array | float:
@@ -66,6 +68,11 @@ class Objective:
     @property
     def has_model(self) -> bool:
         return self.evaluator.is_small and self.can_expand
+
+    @property
+    def has_true_model(self) -> bool:
+        """Whether nothing but rounding parts the merit from its expansion."""
+        return self.has_model and not (self.evaluator.is_opaque or self.evaluator.is_projected)
 
     def calibrated(self, x: Array, sizes: Array) -> Self:
         """With any weights that it needs and still lacks, measured at `x`."""
@@ -173,7 +180,7 @@ class SquaredResiduals(SumOfSquares):
     def calibrated(self, x: Array, sizes: Array) -> Self:
         if self.weights is not None:
             return self
-        if self.has_model and not self.evaluator.is_opaque:
+        if self.has_true_model:
             _, residuals, columns = self.linearise(x, sizes)
             terms = jnp.abs(residuals) + jnp.sum(jnp.abs(columns), axis=0)
         else:

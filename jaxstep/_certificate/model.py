@@ -61,7 +61,7 @@ class Claim(NamedTuple):
 
     def nearest(self, x: Array) -> Array:
         inside, evaluator = jnp.clip(x, self.lower, self.upper), self.merit.evaluator
-        return evaluator.nearest(inside) if evaluator.problem.feasible.is_projected else inside
+        return evaluator.nearest(inside) if evaluator.is_projected else inside
 
     def moved(self, x: Array, move: Array) -> tuple[Array, Array]:
         """The point to which a move leads, and whether a bound has cut it short."""
@@ -167,19 +167,18 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     x0 = evaluator.nearest(jnp.clip(x0, lower, upper))
     sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
     merit = merit.calibrated(x, sizes)
-    # The residuals of a fit also round where a variable is near 0, and has no last digits.
-    lengths = [x] * SAMPLES + [sizes] * (type(merit) is SumOfSquares)
-    signs = (scattered(Vector((x,)), k).blocks[0] for k in range(len(lengths)))
-    ends = (x + SAMPLES * eps * length * sign for length, sign in zip(lengths, signs, strict=True))
-    points = jnp.stack([x, x0, *(jnp.clip(end, lower, upper) for end in ends)])
+    is_fit = type(merit) is SumOfSquares
 
-    def sample(point: Array) -> tuple[Array, Array, Array]:
-        if evaluator.problem.feasible.is_projected:
-            point = evaluator.nearest(point)
+    def sample(number: Array) -> tuple[Array, Array, Array]:
+        """At `x`, at the start, and then nearby."""
+        # The residuals of a fit also round where a variable is near 0, and has no last digits.
+        length = jnp.where(number < 2, 0, jnp.where(number < 2 + SAMPLES, x, sizes))
+        move = SAMPLES * eps * length * scattered(Vector((x,)), number - 2).blocks[0]
+        point = evaluator.nearest(jnp.clip(jnp.where(number == 1, x0, x + move), lower, upper))
         value, residuals = merit.numbers(point)
-        return *merit.of(value, residuals), residuals[: None if type(merit) is SumOfSquares else 0]
+        return *merit.of(value, residuals), residuals[: None if is_fit else 0]
 
-    values, margins, rows = jax.lax.map(sample, points)
+    values, margins, rows = jax.lax.map(sample, jnp.arange(2 + SAMPLES + is_fit, dtype=jnp.int32))
     digits = jnp.max(finite(jnp.abs(values[2 : 2 + SAMPLES] - values[0])))
     digits += evaluator.eps * merit.cancelled
     moved = MARGIN * jnp.max(finite(jnp.abs(rows[2:] - rows[:1])), axis=0)
@@ -216,9 +215,9 @@ def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
     negligible = jnp.fmin(negligible, claim.eps * jnp.abs(claim.start_value))
     excused = _rounding(claim, model, claim.eps, noise) + negligible
-    if not claim.merit.evaluator.is_opaque and claim.merit.has_model:
+    if claim.merit.has_true_model:
         return excused
-    # An iteration within `f`, such as an ODE solver's, makes it jump by more than rounding.
+    # An iteration, such as an ODE solver's or a projection's, makes `f` jump by more than rounding.
     size, fall = jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value)
     jumps = SMALL_SHARE * jnp.minimum(fall, size) + claim.eps**0.5 * size
     return excused + jumps + claim.eps * jnp.abs(claim.start_value)

@@ -11,11 +11,14 @@ from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
 from .model import MARGIN, SMALL_SHARE, Claim, model_of
 from .probes import Findings
+from .valleys import open_valley, row_sizes
 
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
 _TILTED = 1e-6
 # A variable that is this many times its start has been thrown.
 _THROWN = 16
+# Newton's step along `exp(-x)` is over this share of the way, or its curvature has underflowed.
+_EDGE = 1e-3
 # Two variables are coupled only faintly below this share of their curvatures.
 _FAINT = 1e-6
 # A group has moved as one if the terms of that move's curvature cancel to this share.
@@ -32,7 +35,7 @@ def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
     """Whether a fit has more redundant directions at `x` than at the start, and no bound holds."""
     merit, x = claim.merit, at.model.x
     # A multiple root loses rank too, and is no plateau.
-    if type(merit) is not SumOfSquares or not merit.has_model:
+    if type(merit) is not SumOfSquares or not merit.has_model or merit.evaluator.is_projected:
         return False
 
     def subtract(number: Array, count: Array) -> Array:
@@ -90,10 +93,16 @@ def _has_vanished(claim: Claim) -> Array:
 
 
 def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
-    """Whether a level direction has no curvature at all, which underflow seldom leaves so near."""
-    moves, evaluator = jnp.abs(direction) > SMALL_SHARE, claim.merit.evaluator
-    is_blank = jnp.all(~moves | ((at.model.stiffness == 0) & ~_is_thrown(claim)))
-    return is_blank & (claim.structure.has_hinge and not evaluator.is_opaque)
+    """Whether a level direction starts at or beyond the edge of a hinge.
+
+    Beyond it there is no curvature at all, which underflow seldom leaves so near. Before it,
+    Newton's step is all but 0, and along a tail it never is.
+    """
+    moves, model = jnp.abs(direction) > SMALL_SHARE, at.model
+    step = jnp.abs(model.step() * claim.sizes) if at.holds.size else jnp.inf
+    is_at_edge = (step < _EDGE * jnp.abs(model.x - claim.x0)) & (jnp.sum(moves) == 1)
+    is_level = jnp.all(~moves | (((model.stiffness == 0) | is_at_edge) & ~_is_thrown(claim)))
+    return is_level & (claim.structure.has_hinge and not claim.merit.evaluator.is_opaque)
 
 
 def is_exact(claim: Claim, at: Descent) -> Array:
@@ -107,6 +116,8 @@ def _is_tilted(claim: Claim, at: Descent, found: Findings) -> Array:
     """Whether a bent valley still falls. In a coarse Hessian, any weak direction would seem to."""
     is_fine = claim.x.dtype == jnp.float64 and claim.merit.evaluator.problem.has_hessian
     is_tilted = found.tilt > MARGIN * at.level + _TILTED * at.tolerance
+    # So would one that a projection holds back.
+    is_tilted &= not claim.merit.evaluator.is_projected
     return is_tilted & (is_fine or isinstance(claim.merit, SumOfSquares))
 
 
@@ -123,9 +134,12 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         (is_level, found.plateau),
         (_is_tilted(claim, at, found) | _has_lost_rank(claim, at), found.valley),
     ]
-    if type(merit) is Objective and merit.has_model:
+    if type(merit) is Objective and merit.has_model and not merit.evaluator.is_projected:
         detached = _detached(claim, at, found.is_idle)
         evidence.append((jnp.any(detached != 0), detached))
+    if merit.evaluator.is_projected and not merit.has_model:
+        valley = open_valley(claim, row_sizes(claim), jnp.int32(claim.x.size))
+        evidence.append((jnp.any(valley != 0), valley))
     if merit.is_root:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
     else:

@@ -113,7 +113,8 @@ class _Side(NamedTuple):
         is_lopsided = self.level_to >= jnp.maximum(1, _LOPSIDED * other.changes_at)
         # A side that rises at once may be the edge of a region of minima, as a hinge's is.
         is_gradual = (other.level_to > 0) | is_smooth
-        return self.is_settled & ~self.is_blocked & is_lopsided & is_gradual
+        never_rises = self.is_settled | (self.level_to >= REACH)
+        return never_rises & ~self.is_blocked & is_lopsided & is_gradual
 
 
 def _has_lost_effect(line: _Line, side: _Side, other: _Side) -> Array:
@@ -194,7 +195,7 @@ def _follow(
     # A ratio has two variables or more, and each has an effect.
     may_be_ray = (jnp.sum(moves) > 1) & ((cost > at.level) | (not has_model))
     # Only in a smooth function, and far below the caller's rounding, is a rise sure to be a power.
-    knows_powers = claim.structure.is_smooth and not claim.merit.evaluator.is_opaque and has_model
+    knows_powers = claim.structure.is_smooth and claim.merit.has_true_model
     knows_powers, steepest = knows_powers and model.x.dtype == jnp.float64, _GROWTH**_HIGHEST_POWER
 
     def outward(side: _Side, x: Array, is_cut: Array, change: Array, margins: Array) -> _Side:

@@ -8,16 +8,21 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxstep._core.abilities import opened
 
-_SATURATING = frozenset(
+# Only these are known to keep a function piecewise polynomial. Any other may make it saturate.
+_POLYNOMIAL = frozenset(
     """
-    acosh asinh atan atan2 bessel_i0e bessel_i1e cbrt digamma erf erfc exp exp2 expm1 igamma igammac
-    lgamma log log1p logistic pow pure_callback reciprocal rsqrt sqrt tanh
+    add add_any and broadcast_in_dim checkpoint complex concatenate cond conj conv_general_dilated
+    convert_element_type copy cumprod cumsum custom_jvp_call custom_vjp_call debug_callback
+    debug_print device_put div dot_general dynamic_slice dynamic_update_slice eq fft gather imag
+    integer_pow is_finite jit mul ne neg optimization_barrier pad pvary real reduce_prod reduce_sum
+    reduce_window_sum remat2 reshape reshard rev scan scatter scatter-add select_n
+    sharding_constraint slice split square squeeze stack sub tile transpose unstack while
     """.split()  # noqa: SIM905
 )
 _HINGES = frozenset(["clamp", "max", "min"])
 _KINKS = _HINGES | frozenset(
     """
-    abs argmax argmin ceil cummax cummin floor ge gt io_callback le lt pure_callback reduce_max
+    abs argmax argmin ceil cummax cummin floor ge gt le lt reduce_max
     reduce_min reduce_window_max reduce_window_min rem round sign sort top_k
     """.split()  # noqa: SIM905
 )
@@ -52,7 +57,9 @@ def _operations(jaxpr: Any, inputs: list[bool]) -> Iterator[str]:
             for each in _operations(part, operands if name == "jit" else [True] * len(part.invars))
         }
         # A smooth function such as `softplus` has a rule of its own to hide a `max` that guards it.
-        yield from inner - _KINKS if name == "custom_jvp_call" and inner & _SATURATING else inner
+        yield from (
+            inner - _KINKS if name == "custom_jvp_call" and inner - _POLYNOMIAL - _KINKS else inner
+        )
         if (name == "div" and operands[1]) or (name == "integer_pow" and equation.params["y"] < 0):
             yield "reciprocal"
         elif any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.invars):
@@ -61,4 +68,5 @@ def _operations(jaxpr: Any, inputs: list[bool]) -> Iterator[str]:
 
 def structure_of(jaxpr: Any) -> Structure:
     names = set(_operations(jaxpr, [True] * len(jaxpr.invars)))
-    return Structure(bool(names & _SATURATING), bool(names & _HINGES), not names & _KINKS)
+    is_smooth = not names & (_KINKS | {"io_callback", "pure_callback"})
+    return Structure(bool(names - _POLYNOMIAL - _KINKS), bool(names & _HINGES), is_smooth)

@@ -14,15 +14,16 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import Vector, scattered
+from jaxstep._core.vector import Vector
 from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.feasible import Box
 from jaxstep._problem.gradients import NO_GRADIENT, differentiate
 from jaxstep._problem.problem import Problem
 from jaxstep._problem.residuals import Output
 
-from .merits import MOVES, SHORT, Objective
-from .model import Claim, claim_of
+from .merits import Objective
+from .model import claim_of
+from .valleys import open_valley, row_sizes
 
 # A variable is suspect if its curvature has fallen by this factor, or if its move alone would have
 # cost this many times the fall of the merit, or what is left of it.
@@ -42,28 +43,16 @@ class Whole(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """`weights` is the calibrated merit, with no evaluator. A place past the end is no variable."""
+    """`weights` is the calibrated merit, with no evaluator. A place past the end is no variable.
+
+    `valley` is the variable that moves most along an open one, or -1.
+    """
 
     is_clear: Array
     places: Array
     weights: Any
     whole: Whole
-
-
-def _row_sizes(claim: Claim) -> tuple[Array, Array]:
-    """About those of the Hessian in the sizes, at the start and at `x`, from the gradient."""
-    # Far from 0, the way that a variable came says more of its range than its size does.
-    length = jnp.maximum(SHORT * jnp.abs(claim.x - claim.x0) / claim.sizes, claim.eps**0.5)
-
-    def add(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (base, first, last), is_start, sample = carry, number <= MOVES, number % (MOVES + 1)
-        move = jnp.where(sample == 0, 0, length * scattered(Vector((claim.x,)), sample).blocks[0])
-        grad = claim.merit.gradient(claim.moved(jnp.where(is_start, claim.x0, claim.x), move)[0])
-        change = jnp.where(sample == 0, 0, jnp.abs(grad - base) * claim.sizes / (length * MOVES))
-        sums = first + jnp.where(is_start, change, 0), last + jnp.where(is_start, 0, change)
-        return jnp.where(sample == 0, grad, base), *sums
-
-    return control.fori_loop(0, 2 * (MOVES + 1), add, (jnp.zeros_like(claim.x),) * 3)[1:]
+    valley: Array
 
 
 def _greatest(scores: Array, is_idle: Array) -> Array:
@@ -80,9 +69,9 @@ def _greatest(scores: Array, is_idle: Array) -> Array:
     return control.fori_loop(0, _CHOSEN + _IDLE, choose, (index[: _CHOSEN + _IDLE], scores))[0]
 
 
-def survey(merit: Objective, x: Array, x0: Array) -> Survey:
+def survey(merit: Objective, x: Array, x0: Array, evaluations: Array) -> Survey:
     claim = claim_of(merit, x, x0, merit.evaluator.eps)
-    (first, last), is_inside = _row_sizes(claim), (claim.lower < x) & (x < claim.upper)
+    (first, last), is_inside = row_sizes(claim), (claim.lower < x) & (x < claim.upper)
     fall, size = jnp.abs(claim.start_value - claim.value), jnp.abs(claim.value)
     fall = jnp.where(size > claim.eps * fall, jnp.minimum(fall, size), fall)
     strain = last * ((x - claim.x0) / claim.sizes) ** 2 / jnp.where(fall > 0, fall, jnp.inf)
@@ -91,9 +80,12 @@ def survey(merit: Objective, x: Array, x0: Array) -> Survey:
     is_clear = ~jnp.any(is_inside & ((scores > _SUSPECT) | is_idle))
     places = _greatest(jnp.where(is_inside, scores, -1), is_idle)
     weights = dataclasses.replace(claim.merit, evaluator=None)  # type: ignore[arg-type]
-    return Survey(
-        is_clear, places, weights, Whole(claim.start_value, claim.digits, claim.may_be_exact)
+    whole = Whole(claim.start_value, claim.digits, claim.may_be_exact)
+    valley = jnp.abs(open_valley(claim, (first, last), evaluations)) * jnp.sqrt(
+        jnp.fmax(first, last)
     )
+    culprit = jnp.where(jnp.any(valley > 0), jax.lax.argmax(valley, 0, "int32"), -1)
+    return Survey(is_clear, places, weights, whole, culprit)
 
 
 class Part(NamedTuple):

@@ -49,8 +49,7 @@ def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
 
 def _has_arrived(claim: Claim, at: Descent, least: Array) -> Array | bool:
     """Whether a Hessian in float64 leaves so little to gain that it needs no large excuse."""
-    evaluator = claim.merit.evaluator
-    if claim.x.dtype != jnp.float64 or evaluator.is_opaque or not claim.merit.has_model:
+    if claim.x.dtype != jnp.float64 or not claim.merit.has_true_model:
         return False
     most = jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value))
     return (claim.value - least <= most) | is_exact(claim, at)

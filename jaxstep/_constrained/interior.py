@@ -376,10 +376,12 @@ def step(program: Program, x0: Array, state: State) -> State:
     following = select(
         recentres, _recentred(program, at, violation, found.needs_restoration), following
     )
+    # With digits to spare, steps that gain less than the caller can see still lead somewhere.
+    is_narrow = program.eps == program.data_eps
     failures = [
         (is_start & (at.kind == FIRST) & ~accepted, Status.NON_FINITE_START),
         (found.is_infeasible, Status.INFEASIBLE),
-        (at.valley_steps >= _MOST_VALLEY_STEPS, Status.ILL_CONDITIONED),
+        ((at.valley_steps >= _MOST_VALLEY_STEPS) & is_narrow, Status.ILL_CONDITIONED),
         (is_unbounded, Status.UNBOUNDED),
         (
             (found.is_far & is_nearly_feasible) | (following.restarts > _MOST_RESTARTS),

@@ -94,13 +94,15 @@ def _screen_and_judge(
     )
 
 
-def _screen_and_survey(merit: Objective, x: Array, x0: Array, is_due: Array, x64: None) -> Survey:
+def _screen_and_survey(
+    merit: Objective, x: Array, x0: Array, is_due: Array, spent: Array, x64: None
+) -> Survey:
     if merit.is_root:
         is_due &= ~is_simple_root(merit, x, x0)
-    traced = Traced.of(survey, merit, x, x0)
+    traced = Traced.of(survey, merit, x, x0, spent)
     blank = (jnp.zeros(out.aval.shape, out.aval.dtype) for out in traced.jaxpr.outvars)
-    clear = traced.outputs.unflatten(blank)._replace(is_clear=jnp.array(True))
-    return control.cond(is_due, lambda: traced(merit, x, x0), lambda: clear)
+    clear = traced.outputs.unflatten(blank)._replace(is_clear=jnp.array(True), valley=jnp.int32(-1))
+    return control.cond(is_due, lambda: traced(merit, x, x0, spent), lambda: clear)
 
 
 def _judge_part(
@@ -113,16 +115,22 @@ def _judge_part(
     )
 
 
-def _judge_many(merit: Objective, x: Array, x0: Array, is_due: Array, options: Options) -> Verdict:
+def _judge_many(
+    merit: Objective, x: Array, x0: Array, is_due: Array, spent: Array, options: Options
+) -> Verdict:
     evaluator = merit.evaluator
-    seen = _call(_screen_and_survey, evaluator, options, False, merit, x, x0, is_due)
+    seen = _call(_screen_and_survey, evaluator, options, False, merit, x, x0, is_due, spent)
     part = Part(evaluator, seen.places, x, x0)
     small = part.merit(seen.weights)
     inputs = small, *part.ends, ~seen.is_clear, seen.whole
-    found = _call(_judge_part, evaluator, options, small.evaluator.can_widen, *inputs)
-    return found._replace(
-        restart=part.whole(found.restart),
-        culprit=part.culprit(found.culprit),
+    found = _call(_judge_part, evaluator, options, not evaluator.is_huge, *inputs)
+    is_open = (seen.valley >= 0) & (found.kind == PASSED)
+    mirrored = jnp.where(jnp.arange(x.size, dtype=jnp.int32) == seen.valley, -x0, x0)
+    return Verdict(
+        kind=jnp.where(is_open, PLATEAU, found.kind),
+        restart=jnp.where(is_open, mirrored, part.whole(found.restart)),
+        culprit=jnp.where(is_open, seen.valley, part.culprit(found.culprit)),
+        evaluations=found.evaluations,
         is_proved=jnp.array(False),
     )
 
@@ -162,7 +170,7 @@ def judged(
     counts = calls_back(merit.evaluator.problem.jaxpr)
     budget = limits.max_evaluations - result.evaluations if counts else _UNLIMITED
     if merit.can_expand and not merit.evaluator.is_small:
-        found = _judge_many(merit, flat(result.x), x0, is_due, options)
+        found = _judge_many(merit, flat(result.x), x0, is_due, result.evaluations, options)
     else:
         inputs = merit, flat(result.x), x0, is_due, claim, jnp.int32(budget)
         found = _call(_screen_and_judge, merit.evaluator, options, merit.has_model, *inputs)

@@ -103,7 +103,8 @@ class Minimisation(Job):
             result = solver(Minimisation(dataclasses.replace(task, limits=limits), start))
             return result.replace(aux=result.aux[0]), result.aux[1]
 
-        if limits.gtol is not None or limits.stops is not None or not can_judge(evaluator):
+        has_own_test = limits.gtol is not None or limits.stops is not None
+        if has_own_test or evaluator.is_huge or not can_judge(evaluator):
             return with_verdict(task, self.x0, run(limits, self.x0)[0])
         return certified(
             lambda limits, start: run(limits, evaluator.leaves(start)),

@@ -17,6 +17,9 @@ from jaxstep._core.vector import DENSE_LIMIT, ravel, unravel
 from .gradients import NO_GRADIENT, differentiate
 from .problem import Problem
 
+# Beyond so many variables, a few more copies of them are memory that the caller would miss.
+_MOST_COPIED = 2**16
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -72,14 +75,23 @@ class Evaluator:
         return not self.problem.has_hessian or calls_back(jaxpr) or "while" in primitives(jaxpr)
 
     @property
+    def is_projected(self) -> bool:
+        return self.problem.feasible.is_projected
+
+    @property
     def is_small(self) -> bool:
         return self.problem.layout.size <= DENSE_LIMIT
+
+    @property
+    def is_huge(self) -> bool:
+        return self.problem.layout.size > _MOST_COPIED
 
     @property
     def can_widen(self) -> bool:
         return (
             not self.is_opaque
             and self.problem.source != "given"
+            and not self.problem.feasible.is_projected
             and precision.can_widen(self.problem.jaxpr)
         )
 

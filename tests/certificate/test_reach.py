@@ -109,3 +109,35 @@ def test_a_constrained_gtol_is_held_at_the_numbers_that_are_returned():
 
     # At the float32 nearest to sqrt(2), the slope is 4e-3.
     assert run(1e-1).success and run(1e-5).status == Status.PRECISION_LIMIT
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-2])
+def test_a_valley_that_twenty_of_many_variables_share(ridge):
+    wins = np.random.default_rng(0).poisson(0.2, (220, 220))
+    wins[20:, :20] = 0
+
+    def f(p):
+        return jnp.sum(wins * jax.nn.softplus(p[None, :] - p[:, None])) + ridge * p @ p
+
+    result = solve(f, jnp.zeros(220))
+    assert result.success if ridge else result.status == Status.PLATEAU
+
+
+def test_a_valley_within_a_projected_set():
+    rng = np.random.default_rng(0)
+    inputs, signs = np.round(8 * rng.normal(size=(40, 3))) / 8, rng.choice([-1.0, 1], 40)
+    inputs[:, 0] = np.where(np.arange(40) < 4, signs, 0) - inputs[:, 1]
+
+    def loss(w):
+        return jnp.sum(jax.nn.softplus(-signs * (inputs @ w)))
+
+    assert solve(loss, jnp.zeros(3), project=lambda w: w.at[0].max(0)).status == Status.PLATEAU
+
+
+def test_a_slow_tail_is_a_plateau_and_the_edge_of_a_smooth_hinge_is_not():
+    def results(term):
+        starts = np.random.default_rng(0).uniform(0.5, 1.5, (40, 2))
+        return jax.vmap(lambda x0: solve(lambda p: term(p[0]) + jnp.exp(p[1]) - p[1], x0))(starts)
+
+    assert np.all(results(jax.scipy.special.i0e).status == Status.PLATEAU)
+    assert results(lambda x: jnp.maximum(2 - x, 0) ** 3).success.all()

@@ -19,6 +19,7 @@ from jaxstep._tracing.trace import trace
         (lambda x: 1 / x, True, False, True),
         (lambda x: x * jnp.exp(jnp.maximum(jnp.ones(2), 0)), False, False, True),
         (jax.nn.softplus, True, False, True),
+        (jax.lax.cumlogsumexp, True, False, True),
         (jax.nn.relu, False, True, False),
         (lambda x: jnp.exp(jnp.abs(x)), True, False, False),
         (lambda x: jnp.where(x > 0, x, 0), False, False, False),
@@ -46,7 +47,7 @@ def test_a_survey_finds_the_variable_that_has_faded_and_its_part_is_the_same_fun
     def look(x):
         problem = trace(lambda leaves: (f(leaves[0]), None), [x], True)
         merit = merits.Objective(Evaluator(problem, [None]))
-        seen = survey.survey(merit, x, jnp.zeros(300))
+        seen = survey.survey(merit, x, jnp.zeros(300), 20)
         part = survey.Part(merit.evaluator, seen.places, x, jnp.zeros(300))
         return seen.is_clear, seen.places[0], [part.merit(seen.weights)(z)[0] for z in part.ends]
 

@@ -4,7 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from bench.referee.family import Array, Draw, Family, Namespace, Rng, about
+from bench.referee.family import Array, Draw, Family, Namespace, Rng, about, running_log_sum_exp
 
 # Either side of the sizes at which the solver changes its linear algebra.
 SIZES = (16, 17, 200, 201)
@@ -143,6 +143,30 @@ def _light_tail(rng: Rng) -> Draw:
     return Draw((rng.uniform(0.5, 2, 20),), rng.normal(size=2), np.ones(2))
 
 
+def _cox(xp: Namespace, p: Array, inputs: Array, has_event: Array) -> Array:
+    """The partial likelihood, with the longest survivor first."""
+    risks = inputs @ p
+    return has_event @ (running_log_sum_exp(xp, risks) - risks)
+
+
+def _spared_group(rng: Rng) -> Draw:
+    """No patient with the rare treatment has an event."""
+    is_treated = np.arange(60) % 15 == 3
+    inputs = np.column_stack([is_treated, rng.normal(size=(60, 2))])
+    return Draw((inputs, ~is_treated * 1.0), rng.normal(0, 0.3, 3), np.ones(3))
+
+
+def _bradley_terry(xp: Namespace, p: Array, wins: Array) -> Array:
+    return xp.sum(wins * xp.logaddexp(0, p[None, :] - p[:, None]))
+
+
+def _unbeaten_group(size: int, rng: Rng) -> Draw:
+    """Five players lose only to each other."""
+    wins = rng.poisson(0.2, (size, size)) + np.roll(np.eye(size), 1, axis=1)
+    wins[:5, :5], wins[5:, :5] = 1, 0
+    return Draw((wins,), rng.normal(0, 0.3, size), np.ones(size))
+
+
 FAMILIES = [
     Family("logistic", "minimum", _logistic, _patients, unique=True),
     Family("weibull", "minimum", _weibull, _bearings),
@@ -161,6 +185,17 @@ FAMILIES = [
         defect="no minimum",
     ),
     Family("lomax", "minimum", _lomax, _light_tail, defect="no minimum"),
+    Family("cox", "minimum", _cox, _spared_group, defect="no minimum"),
+    *(
+        Family(
+            f"league_{n}",
+            "minimum",
+            _bradley_terry,
+            partial(_unbeaten_group, n),
+            defect="no minimum",
+        )
+        for n in (17, 201)
+    ),
     Family("arbitrage", "minimum", _arbitrage, _hedge, defect="unbounded"),
     Family("cubic", "minimum", cubic, above_inflection, defect="unbounded"),
 ]
