@@ -16,9 +16,9 @@ from jaxstep._problem.residuals import Output, columns_of
 # The penalty's curvature over the Lagrangian's. It makes a constrained minimum a free one, and
 # leaves float64 twelve digits for the curvatures along the constraints.
 _PENALTY = 1e4
-# Without a model, derivatives are sampled over so many moves, each this share of the sizes. One
-# alone may by chance leave a number as it is.
-MOVES, SHORT = 2, 0.01
+# Without a model, derivatives are sampled over so many moves. One alone may by chance leave a
+# number as it is.
+MOVES = 2
 
 
 class Expansion(NamedTuple):
@@ -99,11 +99,12 @@ class Objective:
 
     def _terms_by_differences(self, x: Array, sizes: Array) -> tuple[Array, Array]:
         """About `|J| sizes` for the value, and `|F| + |J| sizes` for each other number."""
-        moves = (SHORT * sizes * scattered(Vector((x,)), k).blocks[0] for k in range(MOVES))
+        share = self.evaluator.eps**0.5
+        moves = (share * sizes * scattered(Vector((x,)), k).blocks[0] for k in range(MOVES))
         points = jnp.stack([x, *(self.evaluator.nearest(x + move) for move in moves)])
         values, rows = jax.lax.map(self.numbers, points)
         own, others = (
-            jnp.sum(finite(jnp.abs(each[1:] - each[:1])), axis=0) / SHORT for each in (values, rows)
+            jnp.sum(finite(jnp.abs(each[1:] - each[:1])), axis=0) / share for each in (values, rows)
         )
         return own, others + jnp.abs(rows[0])
 

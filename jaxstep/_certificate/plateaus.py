@@ -11,7 +11,7 @@ from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
 from .model import MARGIN, SMALL_SHARE, Claim, model_of
 from .probes import Findings
-from .valleys import open_valley, row_sizes
+from .valleys import open_valley, rows_of
 
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
 _TILTED = 1e-6
@@ -138,7 +138,7 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         detached = _detached(claim, at, found.is_idle)
         evidence.append((jnp.any(detached != 0), detached))
     if merit.evaluator.is_projected and not merit.has_model:
-        valley = open_valley(claim, row_sizes(claim), jnp.int32(claim.x.size))
+        valley = open_valley(claim, rows_of(claim), jnp.int32(claim.x.size))
         evidence.append((jnp.any(valley != 0), valley))
     if merit.is_root:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))

@@ -14,7 +14,7 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import Vector
+from jaxstep._core.vector import Vector, finite
 from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.feasible import Box
 from jaxstep._problem.gradients import NO_GRADIENT, differentiate
@@ -23,10 +23,11 @@ from jaxstep._problem.residuals import Output
 
 from .merits import Objective
 from .model import claim_of
-from .valleys import open_valley, row_sizes
+from .valleys import open_valley, rows_of
 
 # A variable is suspect if its curvature has fallen by this factor, or if its move alone would have
-# cost this many times the fall of the merit, or what is left of it.
+# cost this many times the fall of the merit, or what is left of it, or if it could still gain
+# this many times its rounding.
 _SUSPECT = 16
 # The most suspect are judged, and some that have no effect. Few valleys have more variables.
 _CHOSEN, _IDLE = 5, 3
@@ -71,19 +72,24 @@ def _greatest(scores: Array, is_idle: Array) -> Array:
 
 def survey(merit: Objective, x: Array, x0: Array, evaluations: Array) -> Survey:
     claim = claim_of(merit, x, x0, merit.evaluator.eps)
-    (first, last), is_inside = row_sizes(claim), (claim.lower < x) & (x < claim.upper)
+    rows, is_inside = rows_of(claim), (claim.lower < x) & (x < claim.upper)
+    grad, first, last = rows
     fall, size = jnp.abs(claim.start_value - claim.value), jnp.abs(claim.value)
     fall = jnp.where(size > claim.eps * fall, jnp.minimum(fall, size), fall)
     strain = last * ((x - claim.x0) / claim.sizes) ** 2 / jnp.where(fall > 0, fall, jnp.inf)
-    scores = jnp.nan_to_num(jnp.fmax(first / last, strain))
+    gain = (
+        grad
+        * claim.sizes
+        * (grad * claim.sizes / last)
+        / (claim.eps * jnp.maximum(fall, size) + claim.digits)
+    )
+    scores = jnp.nan_to_num(jnp.fmax(jnp.fmax(first / last, strain), finite(gain)))
     is_idle = is_inside & (last <= claim.eps**2 * jnp.abs(claim.value))
     is_clear = ~jnp.any(is_inside & ((scores > _SUSPECT) | is_idle))
     places = _greatest(jnp.where(is_inside, scores, -1), is_idle)
     weights = dataclasses.replace(claim.merit, evaluator=None)  # type: ignore[arg-type]
     whole = Whole(claim.start_value, claim.digits, claim.may_be_exact)
-    valley = jnp.abs(open_valley(claim, (first, last), evaluations)) * jnp.sqrt(
-        jnp.fmax(first, last)
-    )
+    valley = jnp.abs(open_valley(claim, rows, evaluations)) * jnp.sqrt(rows.largest)
     culprit = jnp.where(jnp.any(valley > 0), jax.lax.argmax(valley, 0, "int32"), -1)
     return Survey(is_clear, places, weights, whole, culprit)
 

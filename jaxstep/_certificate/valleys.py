@@ -1,5 +1,7 @@
 """Finds a straight valley that is open at one end, from products with the Hessian alone."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +10,8 @@ from jaxstep._core import control
 from jaxstep._core.vector import Vector, finite, reciprocal, scattered
 from jaxstep._linalg.conjugate_gradients import Iterates, conjugate_gradients
 
-from .merits import MOVES, SHORT, Objective, SumOfSquares
-from .model import MARGIN, Claim
+from .merits import MOVES, Objective, SumOfSquares
+from .model import MARGIN, SMALL_SHARE, Claim
 
 # No valley is left once no variable has this share of the longest move, in the Hessian's scale.
 _GONE = 1 / 8
@@ -21,10 +23,22 @@ _FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 200
 _AHEAD, _BEHIND = 4.0, -1.0
 
 
-def row_sizes(claim: Claim) -> tuple[Array, Array]:
-    """About those of the Hessian in the sizes, at the start and at `x`, from the gradient."""
+class Rows(NamedTuple):
+    """The gradient at `x`, and the size of each row of the Hessian at the start and there."""
+
+    grad: Array
+    first: Array
+    last: Array
+
+    @property
+    def largest(self) -> Array:
+        return finite(jnp.fmax(self.first, self.last))
+
+
+def rows_of(claim: Claim) -> Rows:
+    """From a few gradients. The rows are in the sizes."""
     # Far from 0, the way that a variable came says more of its range than its size does.
-    length = jnp.maximum(SHORT * jnp.abs(claim.x - claim.x0) / claim.sizes, claim.eps**0.5)
+    length = jnp.maximum(SMALL_SHARE * jnp.abs(claim.x - claim.x0) / claim.sizes, claim.eps**0.5)
 
     def add(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (base, first, last), is_start, sample = carry, number <= MOVES, number % (MOVES + 1)
@@ -34,7 +48,7 @@ def row_sizes(claim: Claim) -> tuple[Array, Array]:
         sums = first + jnp.where(is_start, change, 0), last + jnp.where(is_start, 0, change)
         return jnp.where(sample == 0, grad, base), *sums
 
-    return control.fori_loop(0, 2 * (MOVES + 1), add, (jnp.zeros_like(claim.x),) * 3)[1:]
+    return Rows(*control.fori_loop(0, 2 * (MOVES + 1), add, (jnp.zeros_like(claim.x),) * 3))
 
 
 def _flat_part(claim: Claim, rows: Array, products: Array) -> Array:
@@ -60,13 +74,13 @@ def _flat_part(claim: Claim, rows: Array, products: Array) -> Array:
     return jnp.where(is_gone(found), 0, finite(way - found.solution.blocks[0]))
 
 
-def open_valley(claim: Claim, rows: tuple[Array, Array], evaluations: Array) -> Array:
+def open_valley(claim: Claim, rows: Rows, evaluations: Array) -> Array:
     """A direction in which the run came, and along which the merit is now level for good, or 0."""
     merit, structure = claim.merit, claim.structure
     can_have = structure.can_saturate and not structure.has_hinge
     if not can_have or type(merit) not in (Objective, SumOfSquares) or merit.evaluator.is_opaque:
         return jnp.zeros_like(claim.x)
-    way = _flat_part(claim, finite(jnp.fmax(*rows)), evaluations)
+    way = _flat_part(claim, rows.largest, evaluations)
 
     def change(length: Array) -> tuple[Array, Array]:
         x = claim.moved(claim.x, length * way)[0]
