@@ -161,6 +161,11 @@ def model_of(claim: Claim, x: Array, expansion: Expansion) -> Model:
     )
 
 
+def magnitudes(x: Array, sizes: Array, eps: float) -> Array:
+    """`|x|`. But a variable that has gone to 0 has no last digits, so its size stands in."""
+    return jnp.where(jnp.abs(x) < eps**0.5 * sizes, sizes, jnp.abs(x))
+
+
 def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     evaluator = merit.evaluator
     lower, upper = evaluator.box(x)
@@ -171,8 +176,9 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
 
     def sample(number: Array) -> tuple[Array, Array, Array]:
         """At `x`, at the start, and then nearby."""
-        # The residuals of a fit also round where a variable is near 0, and has no last digits.
-        length = jnp.where(number < 2, 0, jnp.where(number < 2 + SAMPLES, x, sizes))
+        length = jnp.where(
+            number < 2, 0, jnp.where(number < 2 + SAMPLES, x, magnitudes(x, sizes, eps))
+        )
         move = SAMPLES * eps * length * scattered(Vector((x,)), number - 2).blocks[0]
         point = evaluator.nearest(jnp.clip(jnp.where(number == 1, x0, x + move), lower, upper))
         value, residuals = merit.numbers(point)

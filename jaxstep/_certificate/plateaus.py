@@ -9,7 +9,7 @@ from jaxstep._core.vector import weighted_rows
 
 from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
-from .model import MARGIN, SMALL_SHARE, Claim, model_of
+from .model import MARGIN, SMALL_SHARE, Claim, magnitudes, model_of
 from .probes import Findings
 from .valleys import open_valley, rows_of
 
@@ -107,7 +107,8 @@ def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
 
 def is_exact(claim: Claim, at: Descent) -> Array:
     """Whether the value is 0 but for rounding, so that nothing is left to gain anywhere."""
-    digits = jnp.maximum(claim.digits, at.model.cost(jnp.full_like(claim.x, claim.eps)))
+    last_digits = claim.eps * magnitudes(claim.x, claim.sizes, claim.eps)
+    digits = jnp.maximum(claim.digits, at.model.cost(last_digits / claim.sizes))
     most = jnp.minimum(MARGIN * digits, claim.eps * claim.start_value)
     return claim.may_be_exact & (jnp.abs(claim.value) < most)
 

@@ -26,7 +26,8 @@ PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO, UNFINISHED = range(6)
 class Verdict(NamedTuple):
     """`restart` is a better place to run from, and `culprit` that of the variable on a plateau.
 
-    A point `is_proved` if it passes on evidence that needs no iteration's word.
+    A point `is_proved` if it passes on evidence that needs no iteration's word. It
+    `is_exact_fit` if it passes, and its last digits explain its residuals.
     """
 
     kind: Array
@@ -34,10 +35,11 @@ class Verdict(NamedTuple):
     culprit: Array
     evaluations: Array
     is_proved: Array
+    is_exact_fit: Array
 
     @classmethod
     def passed(cls, x: Array) -> "Verdict":
-        return cls(jnp.int32(PASSED), x, jnp.int32(-1), jnp.int32(0), jnp.array(False))
+        return cls(jnp.int32(PASSED), x, jnp.int32(-1), jnp.int32(0), *[jnp.array(False)] * 2)
 
 
 def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
@@ -47,12 +49,15 @@ def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     return has_moved & (left > SMALL_SHARE**2 * claim.start_value)
 
 
-def _has_arrived(claim: Claim, at: Descent, least: Array) -> Array | bool:
-    """Whether a Hessian in float64 leaves so little to gain that it needs no large excuse."""
+def _is_proved(claim: Claim, at: Descent, least: Array) -> Array:
+    """Whether a float64 model holds or is level in each direction, and leaves little to gain."""
     if claim.x.dtype != jnp.float64 or not claim.merit.has_true_model:
-        return False
+        return jnp.array(False)
+    # Beside a kink, both sides of every line may rise though the point is no minimum.
+    is_redundant = at.model.is_flat & (jnp.abs(at.model.slopes) <= at.level)
+    holds = jnp.all(at.holds | (is_redundant & claim.structure.is_smooth))
     most = jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value))
-    return (claim.value - least <= most) | is_exact(claim, at)
+    return holds & (claim.value - least + at.model.decrease <= most)
 
 
 def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
@@ -77,12 +82,8 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     mirrored = jnp.where(direction == 0, claim.x0, jnp.clip(-claim.x0, claim.lower, claim.upper))
     restart, culprit = jnp.where(is_plateau, mirrored, found.best), culprit_along(claim, direction)
     kind = first_that_holds(cases, PASSED)
-    # Beside a kink, both sides of every line may rise though the point is no minimum.
-    is_least = jnp.all(at.holds | at.model.is_flat) & claim.structure.is_smooth
-    is_least &= at.model.decrease <= at.level
-    is_least |= isinstance(claim.merit, SumOfSquares) and is_exact(claim, at)
-    is_proved = (kind == PASSED) & is_least & _has_arrived(claim, at, found.best_value)
-    return Verdict(kind, restart, culprit, found.evaluations, is_proved)
+    is_proved = (kind == PASSED) & _is_proved(claim, at, found.best_value)
+    return Verdict(kind, restart, culprit, found.evaluations, is_proved, jnp.array(False))
 
 
 def judge(
@@ -111,11 +112,13 @@ def judge(
     is_regular = (
         jnp.all(at.holds) & (claim.value - at.model.value <= at.tolerance) & merit.has_model
     )
-    return control.cond(
+    verdict = control.cond(
         is_regular,
-        lambda: passed._replace(is_proved=jnp.asarray(_has_arrived(claim, at, at.model.value))),
+        lambda: passed._replace(is_proved=_is_proved(claim, at, at.model.value)),
         lambda: cast_like(_weigh(claim, at, budget, whole is None), passed),
     )
+    is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
+    return verdict._replace(is_exact_fit=(verdict.kind == PASSED) & is_exact_fit)
 
 
 def fixed_cost(merit: Objective) -> int:

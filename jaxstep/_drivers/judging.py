@@ -126,12 +126,10 @@ def _judge_many(
     found = _call(_judge_part, evaluator, options, not evaluator.is_huge, *inputs)
     is_open = (seen.valley >= 0) & (found.kind == PASSED)
     mirrored = jnp.where(jnp.arange(x.size, dtype=jnp.int32) == seen.valley, -x0, x0)
-    return Verdict(
+    return Verdict.passed(x)._replace(
         kind=jnp.where(is_open, PLATEAU, found.kind),
         restart=jnp.where(is_open, mirrored, part.whole(found.restart)),
         culprit=jnp.where(is_open, seen.valley, part.culprit(found.culprit)),
-        evaluations=found.evaluations,
-        is_proved=jnp.array(False),
     )
 
 
@@ -188,7 +186,9 @@ def judged(
         culprit = jnp.where(kind == PLATEAU, _place_of(found.culprit, result.x), otherwise)
         result = result.replace(culprit=culprit)
     if type(merit) in (Objective, SumOfSquares):
-        cases.append((is_in_doubt & found.is_proved, Status.CONVERGED_TO_PRECISION))
+        # Where terms cancel, the last digits can explain residuals that are far from their least.
+        is_exact = found.is_exact_fit & (result.status != Status.ILL_CONDITIONED.value)
+        cases.append((is_in_doubt & (found.is_proved | is_exact), Status.CONVERGED_TO_PRECISION))
     cases.append((kind == UNFINISHED, Status.MAX_EVALUATIONS))
     return result.replace(status=first_that_holds(cases, result.status)), found._replace(kind=kind)
 
