@@ -123,7 +123,7 @@ def _judge_many(
     part = Part(evaluator, seen.places, x, x0)
     small = part.merit(seen.weights)
     inputs = small, *part.ends, ~seen.is_clear, seen.whole
-    found = _call(_judge_part, evaluator, options, not evaluator.is_huge, *inputs)
+    found = _call(_judge_part, small.evaluator, options, not evaluator.is_huge, *inputs)
     is_open = (seen.valley >= 0) & (found.kind == PASSED)
     mirrored = jnp.where(jnp.arange(x.size, dtype=jnp.int32) == seen.valley, -x0, x0)
     return Verdict.passed(x)._replace(
