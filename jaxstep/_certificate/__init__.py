@@ -1,6 +1,12 @@
 """The last word on a success, from the point and the caller's functions. See docs/certificate.md.
 
-`merits` makes each kind of problem a function to minimise within bounds. `model` is its expansion
-at a point, `descent` and `probes` look for evidence against the point, and `plateaus` and `verdict`
-weigh it. `screens` spares a regular solution all that, and `gradient` judges a `gtol`.
+merits                     each kind of problem as a function to minimise within bounds
+screens                    a few evaluations that spare a regular solution the rest
+model, descent             its expansion at a point, and Newton's method from there
+lines, probes              its values where that model fails
+structure                  what its operations allow a level region to be
+plateaus, clusters         whether all that shows a plateau
+verdict                    the outcome
+survey, valleys, part      among many variables, the few to judge
+gradient                   whether a `gtol` is met by more than luck
 """

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import weighted_rows
 
+from .clusters import detached
 from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
 from .model import MARGIN, SMALL_SHARE, Claim, magnitudes, model_of
@@ -19,10 +19,6 @@ _TILTED = 1e-6
 _THROWN = 16
 # Newton's step along `exp(-x)` is over this share of the way, or its curvature has underflowed.
 _EDGE = 1e-3
-# Two variables are coupled only faintly below this share of their curvatures.
-_FAINT = 1e-6
-# A group has moved as one if the terms of that move's curvature cancel to this share.
-_RIGID = 0.03
 # Shares of the way that the run came: back to the start, just behind its end, and well beyond.
 AROUND_THE_END = (-1, -1e-3, 0.25)
 
@@ -48,48 +44,13 @@ def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
     return jnp.all(is_inside) & (control.fori_loop(0, 2, subtract, jnp.int32(0)) > 0)
 
 
-def _groups(is_coupled: Array) -> Array:
-    """Which pairs of variables are joined by a chain of couplings."""
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = carry[0]
-        return jnp.min(jnp.where(is_coupled, labels[None, :], labels[:, None]), axis=1), labels
-
-    # Labels only fall, so this ends.
-    first = jnp.arange(len(is_coupled), dtype=jnp.int32)
-    labels, _ = control.while_loop(lambda at: jnp.any(at[0] != at[1]), spread, (first, first + 1))
-    return labels[:, None] == labels[None, :]
-
-
-def _detached(claim: Claim, at: Descent, is_idle: Array) -> Array:
-    """The way that some variables came, if they have drifted out of reach of the rest, or else 0.
-
-    They are still coupled, but faintly, and are idle or have gone far as one rigid group.
-    """
-    model = at.model
-    scale = model.stiffness[:, None] * model.stiffness[None, :]
-    is_together = _groups(jnp.abs(model.hessian) > _FAINT * scale)
-    drift = (model.x - claim.x0) / claim.sizes
-
-    def in_group(numbers: Array) -> Array:
-        return jnp.sum(jnp.where(is_together, numbers[None, :], 0), axis=1)
-
-    is_pulled = in_group(jnp.sum(jnp.where(is_together, 0, jnp.abs(model.hessian)), axis=1)) > 0
-    along = jnp.abs(in_group(drift * weighted_rows(model.hessian, drift)))
-    depth = jnp.minimum(jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value))
-    is_rigid = _RIGID * in_group((model.stiffness * drift) ** 2) > jnp.maximum(along, depth)
-    is_rigid &= in_group(at.in_doubt.astype(drift.dtype)) > 0
-    return jnp.where(is_pulled & (is_rigid | is_idle), drift, 0)
-
-
 def _has_vanished(claim: Claim) -> Array:
     """Whether some equation is 0 on both sides of the point, though it was not at the start."""
     points = jnp.stack([claim.x + share * (claim.x - claim.x0) for share in AROUND_THE_END])
     inside = jnp.clip(points, claim.lower[None, :], claim.upper[None, :])
     first, *near = jnp.abs(jax.lax.map(claim.merit.residuals, inside))
-    return jnp.any((jnp.maximum(*near) <= claim.eps**2 * first) & (first > 0)) & jnp.all(
-        inside[1:] == points[1:]
-    )
+    has_vanished = (jnp.maximum(*near) <= claim.eps**2 * first) & (first > 0)
+    return jnp.any(has_vanished) & jnp.all(inside[1:] == points[1:])
 
 
 def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
@@ -136,8 +97,8 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         (_is_tilted(claim, at, found) | _has_lost_rank(claim, at), found.valley),
     ]
     if type(merit) is Objective and merit.has_model and not merit.evaluator.is_projected:
-        detached = _detached(claim, at, found.is_idle)
-        evidence.append((jnp.any(detached != 0), detached))
+        apart = detached(claim, at, found.is_idle)
+        evidence.append((jnp.any(apart != 0), apart))
     if merit.evaluator.is_projected and not merit.has_model:
         valley = open_valley(claim, rows_of(claim), jnp.int32(claim.x.size))
         evidence.append((jnp.any(valley != 0), valley))

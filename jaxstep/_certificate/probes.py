@@ -10,14 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import cast_like, finite, row_of, select
+from jaxstep._core.vector import cast_like, finite, select
 
 from .descent import Descent
+from .lines import WAYS, Line, line_of
 from .model import MARGIN, SMALL_SHARE, Claim
 
 # Each probe is this many times as long as the last. They run from a last digit to far past a size.
 _GROWTH = 4.0
-_FIRST_LENGTHS, REACH = [_GROWTH**power for power in range(-12, -2)], _GROWTH**4
+_FIRST_LENGTHS, _REACH = [_GROWTH**power for power in range(-12, -2)], _GROWTH**4
 # A side is open if it is level over this many times the distance at which the other is not.
 _LOPSIDED = 16
 # A flat minimum rises as no higher a power than this. The end of a plateau is steeper than any.
@@ -26,9 +27,6 @@ _HIGHEST_POWER = 9
 _FAR = 1e6
 # Variables shrink to the size of their start, or by this factor if that is less.
 _SHRUNK = 2.0**-12
-# Ways on to a plateau, for all variables, and then ways off it, for those that are idle. Last is
-# one probe, with those that were found on a plateau back at the start.
-_WAYS = _NEWTON, _ONWARD, _OUTWARD, _TO_START, _TO_ZERO, _BACK = range(6)
 
 
 class Findings(NamedTuple):
@@ -54,29 +52,6 @@ class Findings(NamedTuple):
     valley: Array
     tilt: Array
     evaluations: Array
-
-
-class _Line(NamedTuple):
-    """A direction to probe.
-
-    Attributes:
-        flat: If its curvature is lost in rounding, the most that this can be, and otherwise 0.
-        slope: The size of its slope in that case.
-        is_conjugate: Whether it is one of the model's, and `is_axis` whether a variable's own.
-        goes_far: Whether it is the axis of a variable that may have started on a plateau. Only one
-            that is redundant has no effect even far away.
-        has_underflowed: Whether its curvature is exactly 0, in a smooth function.
-        is_back: Whether it is probed only once, at a length of 1.
-    """
-
-    direction: Array
-    flat: Array
-    slope: Array
-    is_conjugate: Array
-    is_axis: Array
-    goes_far: Array
-    has_underflowed: Array
-    is_back: Array
 
 
 class _Side(NamedTuple):
@@ -113,60 +88,17 @@ class _Side(NamedTuple):
         is_lopsided = self.level_to >= jnp.maximum(1, _LOPSIDED * other.changes_at)
         # A side that rises at once may be the edge of a region of minima, as a hinge's is.
         is_gradual = (other.level_to > 0) | is_smooth
-        never_rises = self.is_settled | (self.level_to >= REACH)
+        never_rises = self.is_settled | (self.level_to >= _REACH)
         return never_rises & ~self.is_blocked & is_lopsided & is_gradual
 
 
-def _has_lost_effect(line: _Line, side: _Side, other: _Side) -> Array:
+def _has_lost_effect(line: Line, side: _Side, other: _Side) -> Array:
     nearest = jnp.minimum(side.changes_at, other.changes_at)
     is_afar = line.goes_far & ((nearest >= _LOPSIDED) | line.has_underflowed) & (nearest < jnp.inf)
     return (is_afar | side.is_abrupt | other.is_abrupt) & ~(side.is_blocked & other.is_blocked)
 
 
-def _line(claim: Claim, at: Descent, axes: Array, number: Array, found: Findings) -> _Line:
-    """The model's directions that are in doubt, then the axes, and then the `_WAYS`."""
-    model, x = at.model, at.model.x
-    zero, count = jnp.zeros_like(model.value), len(model.directions)
-    # If the derivatives are wrong, so are the conjugate directions.
-    axis, way = number - count, number - count - len(axes)
-    is_conjugate, is_axis = axis < 0, (axis >= 0) & (way < 0)
-    is_due = row_of(axes, jnp.clip(axis, 0, len(axes) - 1))
-    direction = jnp.where(way == _NEWTON, model.step() if count else 0, 0 * x)
-    for each, origin in (
-        (_ONWARD, claim.x0),
-        (_OUTWARD, 0),
-        (_TO_START, claim.x0),
-        (_TO_ZERO, 0),
-        (_BACK, claim.x0),
-    ):
-        direction = jnp.where(way == each, (x - origin) / claim.sizes, direction)
-    # A plateau may be far wider than the region where the merit changes, which probes would leap.
-    # So the ways off it are as long as they have to be to end there.
-    leaves = jnp.where(way == _BACK, found.on_plateau, found.is_idle)
-    direction = jnp.where(way >= _TO_START, jnp.where(leaves, -direction, 0), direction)
-    direction /= jnp.where(way < _OUTWARD, jnp.max(jnp.abs(direction)), 1)
-    is_moved = is_due & (jnp.arange(x.size, dtype=jnp.int32) == axis)
-    direction = jnp.where(is_axis, is_moved.astype(x.dtype), finite(direction))
-    flat = slope = zero
-    if count:
-        k = jnp.minimum(number, count - 1)
-        own = jnp.where(row_of(at.holds, k), 0, row_of(model.directions, k))
-        direction = jnp.where(is_conjugate, own, direction)
-        is_flat = is_conjugate & row_of(model.is_flat, k)
-        flat, slope = (
-            jnp.where(is_flat, row_of(each, k), 0)
-            for each in (model.flat_curvatures, jnp.abs(model.slopes))
-        )
-    # A start of 0 gives a variable no size to be far beside.
-    is_blank = jnp.any((direction != 0) & (model.stiffness == 0) & (x != 0))
-    is_smooth = count > 0 and claim.structure.is_smooth
-    goes_far = is_axis & jnp.any((direction != 0) & (claim.x0 != 0))
-    return _Line(
-        direction, flat, slope, is_conjugate, is_axis, goes_far, is_blank & is_smooth, way == _BACK
-    )
-
-
-def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
+def _level(claim: Claim, at: Descent, line: Line, length: Array) -> Array:
     """The change that means nothing, so far along a line."""
     model, is_joint = at.model, jnp.sum(jnp.abs(line.direction) > SMALL_SHARE) > 1
     # Where variables cancel, their rounding grows with the move, and rounded data tilt a flat one.
@@ -177,7 +109,7 @@ def _level(claim: Claim, at: Descent, line: _Line, length: Array) -> Array:
 
 
 def _follow(
-    claim: Claim, at: Descent, line: _Line, found: Findings, budget: Array
+    claim: Claim, at: Descent, line: Line, found: Findings, budget: Array
 ) -> tuple[_Side, Findings]:
     """Goes out until the merit rises.
 
@@ -212,21 +144,21 @@ def _follow(
         changes = (jnp.abs(change) > level) & ~is_outside & was_level
         shrinks = rises & (changes | (jnp.isnan(change) & was_level)) & has_turned
         changes_at = jnp.where(changes, length, side.changes_at)
-        goes_far = line.goes_far & (length == REACH) & (changes_at == jnp.inf) & (change == 0)
+        goes_far = line.goes_far & (length == _REACH) & (changes_at == jnp.inf) & (change == 0)
         ends = rises | (length == _FAR)
         leaves_level = rises & changes & (side.level_to > 0) & knows_powers
         leaves_level &= jnp.abs(side.change) <= MARGIN * at.level
         return _Side(
             length=jnp.where(goes_far, _FAR, _GROWTH * length),
             change=change,
-            level_to=jnp.where(overflows, REACH, jnp.where(ends, side.level_to, length)),
+            level_to=jnp.where(overflows, _REACH, jnp.where(ends, side.level_to, length)),
             changes_at=changes_at,
             is_settled=jnp.where(ends, side.is_settled, change >= side.change - level),
             is_blocked=is_cut | (is_outside & ~overflows) | jnp.any(is_missed),
             has_risen=rises,
             is_abrupt=leaves_level & (change > steepest * level) & (length < _FAR),
             shrinks=shrinks,
-            is_over=~shrinks & ~leaves_level & (rises | ((length >= REACH) & ~goes_far)),
+            is_over=~shrinks & ~leaves_level & (rises | ((length >= _REACH) & ~goes_far)),
         )
 
     def beyond(side: _Side, change: Array) -> _Side:
@@ -280,7 +212,7 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
 
     def along(number: Array, carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (other, found), is_second = carry, number % 2 == 1
-        line = _line(claim, at, axes, number // 2, found)
+        line = line_of(claim, at, axes, number // 2, found.is_idle, found.on_plateau)
         direction = jnp.where(is_second, -line.direction, line.direction)
         side, found = _follow(claim, at, line._replace(direction=direction), found, budget)
         is_plateau = side.is_open(other, is_smooth) | other.is_open(side, is_smooth)
@@ -304,4 +236,4 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
         x, at.model.value, is_feasible, zeros > 0, zeros, zeros > 0, zeros[0], zeros, zeros[0], none
     )
     first = _Side.before(at.level, jnp.array(True)), found
-    return control.fori_loop(0, 2 * (first_way + len(_WAYS)) - 1, along, first)[1]
+    return control.fori_loop(0, 2 * (first_way + len(WAYS)) - 1, along, first)[1]

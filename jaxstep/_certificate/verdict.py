@@ -124,10 +124,5 @@ def judge(
 def fixed_cost(merit: Objective) -> int:
     """The evaluations that it takes to judge a point without a model, apart from the probes."""
     is_calibrated = type(merit).calibrated is not Objective.calibrated
-    return (
-        SAMPLES
-        + 2
-        + (type(merit) is SumOfSquares)
-        + is_calibrated * (MOVES + 1)
-        + merit.is_root * len(AROUND_THE_END)
-    )
+    samples = 2 + SAMPLES + (type(merit) is SumOfSquares)
+    return samples + is_calibrated * (MOVES + 1) + merit.is_root * len(AROUND_THE_END)

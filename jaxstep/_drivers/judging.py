@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxstep._certificate import gradient, verdict
 from jaxstep._certificate.merits import Objective, SumOfSquares
+from jaxstep._certificate.part import Part
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
-from jaxstep._certificate.survey import Part, Survey, Whole, survey
+from jaxstep._certificate.survey import Survey, Whole, survey
 from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU, UNFINISHED, Verdict
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, equations
@@ -195,7 +196,7 @@ def judged(
 
 def held_to_tolerance(result: AnyResult, evaluator: Evaluator, options: Options) -> AnyResult:
     """The result of a run with a `gtol`, which fails if only a lucky rounding met that."""
-    if evaluator.problem.feasible.is_projected:
+    if evaluator.is_projected:
         return result
     norm = safe_norm if options.norm == 2 else Vector.max_abs
     meets = functools.partial(gradient.meets_tolerance, norm=norm)

@@ -262,6 +262,7 @@ def test_a_pickled_fit_opens_and_prints():
     np.testing.assert_allclose(fit.x, 2)
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_jaxstep_is_imported():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).iterations)"
     saved = (FIXTURES / "format_1" / "stepper_auto.pickle").read_bytes()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxstep._certificate import merits, survey
+from jaxstep._certificate.part import Part
 from jaxstep._certificate.structure import Structure, structure_of
 from jaxstep._linalg.factors import orthogonalise
 from jaxstep._problem.evaluator import Evaluator
@@ -48,7 +49,7 @@ def test_a_survey_finds_the_variable_that_has_faded_and_its_part_is_the_same_fun
         problem = trace(lambda leaves: (f(leaves[0]), None), [x], True)
         merit = merits.Objective(Evaluator(problem, [None]))
         seen = survey.survey(merit, x, jnp.zeros(300), 20)
-        part = survey.Part(merit.evaluator, seen.places, x, jnp.zeros(300))
+        part = Part(merit.evaluator, seen.places, x, jnp.zeros(300))
         return seen.is_clear, seen.places[0], [part.merit(seen.weights)(z)[0] for z in part.ends]
 
     is_clear, first, values = look(x := jnp.ones(300).at[42].set(20))

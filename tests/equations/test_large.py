@@ -19,7 +19,7 @@ def bratu(u, c):
     return (padded[2:] - 2 * u + padded[:-2]) * (len(u) + 1) ** 2 + c * jnp.exp(u)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     "sparsity",

@@ -78,6 +78,7 @@ def test_what_is_kept_of_the_data_is_of_this_call_and_this_run(rows):
         )
 
 
+@pytest.mark.slow
 def test_calls_from_several_threads_at_once():
     starts, data = fits(200)
     together = threading.Barrier(4)
@@ -159,6 +160,7 @@ def test_a_long_chain_of_operations_is_cut_short_of_the_limit_on_recursion():
     check(function, np.float32(np.arange(22).reshape(2, 11)))
 
 
+@pytest.mark.slow
 def test_code_is_freed_with_its_function_but_not_while_it_may_run():
     def shifted(k):
         return jax.jit(natively(lambda x: x + k))

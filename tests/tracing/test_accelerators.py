@@ -78,7 +78,7 @@ def test_a_batch_of_fits_holds_nothing_beyond_its_jacobians(variables):
     assert largest_array(text) <= 2 * count * points * variables
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["armijo", "auto"])
 def test_a_pool_is_chosen_for_the_device_and_fits_in_its_memory(method):
     count, points = 10_007, 100_003

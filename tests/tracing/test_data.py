@@ -122,6 +122,7 @@ def test_every_fit_of_timestamps_warns():
             jaxstep.least_squares(line, np.zeros(2), args=(1e9 + np.arange(5.0), np.arange(5.0)))
 
 
+@pytest.mark.slow
 def test_a_column_that_meets_a_row_is_pointed_out_unless_that_is_meant():
     x = np.arange(5.0)
     for _ in range(2):

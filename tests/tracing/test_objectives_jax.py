@@ -113,6 +113,7 @@ def test_a_mean_over_the_batch_is_refused():
         jax.vmap(fit, axis_name="data")(jnp.arange(3.0))
 
 
+@pytest.mark.slow
 def test_export_with_a_symbolic_batch_size():
     fit = jax.jit(jax.vmap(lambda centre: solve(bowl, 0.0, args=(centre,)).x))
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), jnp.float32)

@@ -1,0 +1,83 @@
+"""The directions along which the merit's values are probed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.vector import finite, row_of
+
+from .descent import Descent
+from .model import Claim
+
+# Ways on to a plateau, for all variables, and then ways off it, for those that are idle. Last is
+# one probe, with those that were found on a plateau back at the start.
+WAYS = _NEWTON, _ONWARD, _OUTWARD, _TO_START, _TO_ZERO, _BACK = range(6)
+
+
+class Line(NamedTuple):
+    """A direction to probe.
+
+    Attributes:
+        flat: If its curvature is lost in rounding, the most that this can be, and otherwise 0.
+        slope: The size of its slope in that case.
+        is_conjugate: Whether it is one of the model's, and `is_axis` whether a variable's own.
+        goes_far: Whether it is the axis of a variable that may have started on a plateau. Only one
+            that is redundant has no effect even far away.
+        has_underflowed: Whether its curvature is exactly 0, in a smooth function.
+        is_back: Whether it is probed only once, at a length of 1.
+    """
+
+    direction: Array
+    flat: Array
+    slope: Array
+    is_conjugate: Array
+    is_axis: Array
+    goes_far: Array
+    has_underflowed: Array
+    is_back: Array
+
+
+def line_of(
+    claim: Claim, at: Descent, axes: Array, number: Array, is_idle: Array, on_plateau: Array
+) -> Line:
+    """The model's directions that are in doubt, then the axes, and then the `WAYS`."""
+    model, x = at.model, at.model.x
+    zero, count = jnp.zeros_like(model.value), len(model.directions)
+    # If the derivatives are wrong, so are the conjugate directions.
+    axis, way = number - count, number - count - len(axes)
+    is_conjugate, is_axis = axis < 0, (axis >= 0) & (way < 0)
+    is_due = row_of(axes, jnp.clip(axis, 0, len(axes) - 1))
+    direction = jnp.where(way == _NEWTON, model.step() if count else 0, 0 * x)
+    for each, origin in (
+        (_ONWARD, claim.x0),
+        (_OUTWARD, 0),
+        (_TO_START, claim.x0),
+        (_TO_ZERO, 0),
+        (_BACK, claim.x0),
+    ):
+        direction = jnp.where(way == each, (x - origin) / claim.sizes, direction)
+    # A plateau may be far wider than the region where the merit changes, which probes would leap.
+    # So the ways off it are as long as they have to be to end there.
+    leaves = jnp.where(way == _BACK, on_plateau, is_idle)
+    direction = jnp.where(way >= _TO_START, jnp.where(leaves, -direction, 0), direction)
+    direction /= jnp.where(way < _OUTWARD, jnp.max(jnp.abs(direction)), 1)
+    is_moved = is_due & (jnp.arange(x.size, dtype=jnp.int32) == axis)
+    direction = jnp.where(is_axis, is_moved.astype(x.dtype), finite(direction))
+    flat = slope = zero
+    if count:
+        k = jnp.minimum(number, count - 1)
+        own = jnp.where(row_of(at.holds, k), 0, row_of(model.directions, k))
+        direction = jnp.where(is_conjugate, own, direction)
+        is_flat = is_conjugate & row_of(model.is_flat, k)
+        flat, slope = (
+            jnp.where(is_flat, row_of(each, k), 0)
+            for each in (model.flat_curvatures, jnp.abs(model.slopes))
+        )
+    # A start of 0 gives a variable no size to be far beside.
+    is_blank = jnp.any((direction != 0) & (model.stiffness == 0) & (x != 0))
+    is_smooth = count > 0 and claim.structure.is_smooth
+    goes_far = is_axis & jnp.any((direction != 0) & (claim.x0 != 0))
+    return Line(
+        direction, flat, slope, is_conjugate, is_axis, goes_far, is_blank & is_smooth, way == _BACK
+    )
