@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import Vector, ravel, scattered
+from jaxstep._core.vector import Vector, ravel, scattered, weighted_rows
+from jaxstep._linalg.factors import orthogonalise
 
-from .merits import MOVES, Objective
+from .merits import MOVES, Objective, SquaredResiduals
 from .model import SMALL_SHARE
 
 # An equation is nearly linear within this share of its change over a short move.
 _LINEAR = 0.25
-# The points at which `is_simple_root` evaluates the equations.
+# The most points at which `is_simple_root` evaluates the equations.
 ROOT_POINTS = 2 + 2 * MOVES
 
 
@@ -39,11 +40,37 @@ class Bowl(NamedTuple):
         return jnp.all(jax.lax.map(holds_at, moves.astype(x.dtype)))
 
 
-def is_simple_root(merit: Objective, x: Array, x0: Array) -> Array:
-    """Whether each equation crosses 0 along a straight line, and the run did not inflate that."""
-    evaluator, sizes = merit.evaluator, jnp.abs(x) + jnp.abs(x0)
-    length = evaluator.eps**0.5 / _LINEAR * jnp.where(sizes > 0, sizes, 1)
-    start, (lower, upper) = evaluator.nearest(x0), evaluator.box(x)
+def _has_fallen(x: Array, start: Array, left: Array, first: Array) -> Array:
+    """Whether the residuals fell, or the unknowns stayed. If not, the run inflated their terms."""
+    has_stayed = jnp.all(jnp.abs(x - start) <= SMALL_SHARE * (jnp.abs(x) + jnp.abs(start)))
+    return (left < SMALL_SHARE * first) | has_stayed
+
+
+def _is_linear(merit: SquaredResiduals, x: Array, start: Array, sizes: Array) -> Array:
+    """Whether the Jacobian foretells a move to which each conjugate direction adds equally.
+
+    A weak direction then moves far, so a valley that leads along an asymptote shows.
+    """
+    evaluator = merit.evaluator
+    _, residuals, columns = merit.linearise(x, sizes)
+    terms = jnp.sum(jnp.abs(columns), axis=0)
+    columns, rise = columns / terms[None, :], evaluator.eps**0.5
+    factors = orthogonalise(columns, evaluator.eps**2)
+    move = weighted_rows(factors.directions, rise * jnp.sqrt(factors.inverses))
+    ahead = x + move * sizes
+    move = jnp.where(jnp.all(evaluator.nearest(ahead) == ahead), move, -move)
+    points = jnp.stack([start, evaluator.nearest(x + move * sizes)])
+    first, end = jax.lax.map(merit.residuals, points)
+    error = jnp.sum(((end - residuals) / terms - weighted_rows(columns, move)) ** 2)
+    left, first = (jnp.max(jnp.abs(each) / terms) for each in (residuals, first))
+    holds = factors.is_definite & (error < (_LINEAR * rise) ** 2)
+    return holds & (left < evaluator.eps**0.75) & _has_fallen(x, start, left, first)
+
+
+def _crosses_zero(merit: Objective, x: Array, start: Array, sizes: Array) -> Array:
+    """Whether each equation crosses 0 along a straight line."""
+    evaluator = merit.evaluator
+    length, (lower, upper) = evaluator.eps**0.5 / _LINEAR * sizes, evaluator.box(x)
     moves = jnp.stack([length * scattered(Vector((x,)), k).blocks[0] for k in range(MOVES)])
     row, lower, upper = x[None, :], lower[None, :], upper[None, :]
     moves = jnp.where((lower <= row + moves) & (row + moves <= upper), moves, -moves)
@@ -55,7 +82,14 @@ def is_simple_root(merit: Objective, x: Array, x0: Array) -> Array:
     ends, seconds = jnp.split(rows[2:] - rows[:1], 2)
     changes, errors = (jnp.sum(jnp.abs(each), axis=0) for each in (ends, seconds / share - ends))
     left, first = (jnp.max(jnp.abs(each) / changes) for each in (rows[0], rows[1]))
-    has_fallen = (left < SMALL_SHARE * first) | jnp.all(jnp.abs(x - start) <= SMALL_SHARE * sizes)
     # Near underflow, differences are flushed to 0.
     errors += jnp.finfo(x.dtype).tiny / _LINEAR
-    return jnp.all(errors < _LINEAR * changes) & (left < evaluator.eps**0.25) & has_fallen
+    holds = jnp.all(errors < _LINEAR * changes)
+    return holds & (left < evaluator.eps**0.25) & _has_fallen(x, start, left, first)
+
+
+def is_simple_root(merit: Objective, x: Array, x0: Array) -> Array:
+    assert isinstance(merit, SquaredResiduals)
+    sizes = jnp.abs(x) + jnp.abs(x0)
+    test = _is_linear if merit.has_model else _crosses_zero
+    return test(merit, x, merit.evaluator.nearest(x0), jnp.where(sizes > 0, sizes, 1))

@@ -15,6 +15,7 @@ from jaxstep._core.vector import finite
 
 from .merits import Objective
 from .model import claim_of
+from .screens import is_simple_root
 from .valleys import open_valley, rows_of
 
 # A variable is suspect if its curvature has fallen by this factor, or if its move alone would have
@@ -71,6 +72,8 @@ def survey(merit: Objective, x: Array, x0: Array, evaluations: Array) -> Survey:
     scores = jnp.nan_to_num(jnp.fmax(jnp.fmax(first / last, strain), finite(gain)))
     is_idle = is_inside & (last <= claim.eps**2 * jnp.abs(claim.value))
     is_clear = ~jnp.any(is_inside & ((scores > _SUSPECT) | is_idle))
+    if merit.is_root:
+        is_clear |= is_simple_root(merit, x, x0)
     places = _greatest(jnp.where(is_inside, scores, -1), is_idle)
     weights = dataclasses.replace(claim.merit, evaluator=None)  # type: ignore[arg-type]
     whole = Whole(claim.start_value, claim.digits, claim.may_be_exact)

@@ -1,5 +1,6 @@
 """Finds a straight valley that is open at one end, from products with the Hessian alone."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxstep._core import control
 from jaxstep._core.vector import Vector, finite, reciprocal, scattered
 from jaxstep._linalg.conjugate_gradients import Iterates, conjugate_gradients
 
-from .merits import MOVES, Objective, SumOfSquares
+from .merits import MOVES, AugmentedLagrangian
 from .model import MARGIN, SMALL_SHARE, Claim
 
 # No valley is left once no variable has this share of the longest move, in the Hessian's scale.
@@ -65,11 +66,13 @@ def _flat_part(claim: Claim, rows: Array, products: Array) -> Array:
         return left <= _GONE**2 * jnp.max(rows * way**2)
 
     most = jnp.clip(products, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
+    # At a root that curvature is the square of a rounding.
+    accuracy = claim.eps ** (1 if claim.merit.is_root else _ACCURACY)
     found = conjugate_gradients(
         matvec,
         matvec(Vector((way,))),
         lambda vector: vector * Vector((reciprocal(rows),)),
-        lambda at: is_gone(at) | at.has_shrunk(claim.eps**_ACCURACY) | (at.products >= most),
+        lambda at: is_gone(at) | at.has_shrunk(accuracy) | (at.products >= most),
     )
     return jnp.where(is_gone(found), 0, finite(way - found.solution.blocks[0]))
 
@@ -78,7 +81,7 @@ def open_valley(claim: Claim, rows: Rows, evaluations: Array) -> Array:
     """A direction in which the run came, and along which the merit is now level for good, or 0."""
     merit, structure = claim.merit, claim.structure
     can_have = structure.can_saturate and not structure.has_hinge
-    if not can_have or type(merit) not in (Objective, SumOfSquares) or merit.evaluator.is_opaque:
+    if not can_have or isinstance(merit, AugmentedLagrangian) or merit.evaluator.is_opaque:
         return jnp.zeros_like(claim.x)
     way = _flat_part(claim, rows.largest, evaluations)
 
@@ -91,6 +94,9 @@ def open_valley(claim: Claim, rows: Rows, evaluations: Array) -> Array:
         (ahead, behind), is_cut = jax.lax.map(change, jnp.array([_AHEAD, _BEHIND], way.dtype))
         fall = jnp.abs(claim.start_value - claim.value)
         level = MARGIN * (claim.eps * (jnp.abs(claim.value) + claim.eps * fall) + claim.digits)
-        return (ahead <= level) & (behind > MARGIN**2 * level) & ~is_cut[0]
+        # At a root, the slope of what is left of `exp(-x)` turns the way by `log(eps)` times that.
+        turned = merit.is_root * (_AHEAD * math.log(claim.eps)) ** 2 * (claim.value + claim.digits)
+        is_lopsided = behind > MARGIN * jnp.maximum(MARGIN * level, ahead)
+        return (ahead <= level + turned) & is_lopsided & ~is_cut[0]
 
     return jnp.where(control.cond(jnp.any(way != 0), is_open, lambda: jnp.array(False)), way, 0)

@@ -95,11 +95,9 @@ def _screen_and_judge(
     )
 
 
-def _screen_and_survey(
+def _survey_if_due(
     merit: Objective, x: Array, x0: Array, is_due: Array, spent: Array, x64: None
 ) -> Survey:
-    if merit.is_root:
-        is_due &= ~is_simple_root(merit, x, x0)
     traced = Traced.of(survey, merit, x, x0, spent)
     blank = (jnp.zeros(out.aval.shape, out.aval.dtype) for out in traced.jaxpr.outvars)
     clear = traced.outputs.unflatten(blank)._replace(is_clear=jnp.array(True), valley=jnp.int32(-1))
@@ -120,7 +118,7 @@ def _judge_many(
     merit: Objective, x: Array, x0: Array, is_due: Array, spent: Array, options: Options
 ) -> Verdict:
     evaluator = merit.evaluator
-    seen = _call(_screen_and_survey, evaluator, options, False, merit, x, x0, is_due, spent)
+    seen = _call(_survey_if_due, evaluator, options, False, merit, x, x0, is_due, spent)
     part = Part(evaluator, seen.places, x, x0)
     small = part.merit(seen.weights)
     inputs = small, *part.ends, ~seen.is_clear, seen.whole

@@ -99,5 +99,8 @@ class RootSearch(SystemJob):
 
         if system.limits.gtol is not None or not can_judge(system):
             return solver(self)
-        merit = SquaredResiduals(system.bare(system.mode is not None), system.mode or "forward")
+        # The certificate takes derivatives if JAX has them, even where the method does not.
+        modes = system.problem.modes
+        mode = "forward" if "forward" in modes else "reverse"
+        merit = SquaredResiduals(system.bare(bool(modes)), mode)
         return certified(run, lambda _: merit, self.x0, system.limits, self.options)

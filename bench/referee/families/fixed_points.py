@@ -32,6 +32,26 @@ def _transport(rng: Rng) -> Draw:
     return _iterated(_sinkhorn, (cost,), np.zeros(30), 3.0)
 
 
+def _one_way(size: int, rng: Rng) -> Draw:
+    """Half of the sources cannot reach half of the sinks, so two potentials part for ever."""
+    cost = rng.normal(size=(size, size))
+    cost[: size // 2, size // 2 :] = np.inf
+    return Draw((cost,), np.zeros(size), np.ones(size))
+
+
+def _mean_utilities(xp: Namespace, p: Array, log_shares: Array, tastes: Array) -> Array:
+    """Berry, Levinsohn and Pakes's contraction, for a logit with random tastes."""
+    utilities = p[:, None] + tastes
+    chosen = utilities - xp.logaddexp(0, _log_sum_exp(xp, utilities, 0))[None, :]
+    return p + log_shares - _log_sum_exp(xp, chosen, 1) + np.log(tastes.shape[1]).item()
+
+
+def _market(size: int, inside: float, rng: Rng) -> Draw:
+    """If the goods have the whole market, their utilities rise without end."""
+    data = np.log(inside * rng.dirichlet(np.full(size, 3))), rng.normal(size=(size, 10))
+    return _iterated(_mean_utilities, data, np.zeros(size), 3.0)
+
+
 def _mean_field(xp: Namespace, p: Array, couplings: Array, field: Array) -> Array:
     return xp.tanh(couplings @ p + field)
 
@@ -72,6 +92,23 @@ def _oscillator(rng: Rng) -> Draw:
 
 FAMILIES = [
     Family("sinkhorn", "fixed point", _sinkhorn, _transport),
+    *(
+        family
+        for n in (12, 202)
+        for family in (
+            Family(
+                f"one_way_{n}", "fixed point", _sinkhorn, partial(_one_way, n), defect="no root"
+            ),
+            Family(f"market_{n}", "fixed point", _mean_utilities, partial(_market, n, 0.9)),
+            Family(
+                f"whole_market_{n}",
+                "fixed point",
+                _mean_utilities,
+                partial(_market, n, 1),
+                defect="no root",
+            ),
+        )
+    ),
     Family("mean_field", "fixed point", _mean_field, _magnet),
     Family("bellman", "fixed point", _bellman, _choices),
     *(Family(f"epidemic_{n}", "fixed point", _final_size, partial(_towns, n)) for n in (200, 201)),
