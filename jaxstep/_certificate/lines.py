@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import finite, row_of
+from jaxstep._core.vector import Vector, finite, row_of, scattered
 
 from .descent import Descent
 from .model import Claim
 
-# Ways on to a plateau, for all variables, and then ways off it, for those that are idle. Last is
-# one probe, with those that were found on a plateau back at the start.
-WAYS = _NEWTON, _ONWARD, _OUTWARD, _TO_START, _TO_ZERO, _BACK = range(6)
+# Ways on to a plateau, for all variables, and then ways off it, for those that are idle. Some of
+# these are at random, for variables that act only together, as the factors of a product do at 0.
+# Last is one probe, with those that were found on a plateau back at the start.
+WAYS = _NEWTON, _ONWARD, _OUTWARD, _TO_START, _TO_ZERO, *_, _BACK = range(10)
 
 
 class Line(NamedTuple):
@@ -25,6 +26,7 @@ class Line(NamedTuple):
         goes_far: Whether it is the axis of a variable that may have started on a plateau. Only one
             that is redundant has no effect even far away.
         has_underflowed: Whether its curvature is exactly 0, in a smooth function.
+        is_scattered: Whether it is at random, so that only a fall along it means anything.
         is_back: Whether it is probed only once, at a length of 1.
     """
 
@@ -35,6 +37,7 @@ class Line(NamedTuple):
     is_axis: Array
     goes_far: Array
     has_underflowed: Array
+    is_scattered: Array
     is_back: Array
 
 
@@ -57,6 +60,9 @@ def line_of(
         (_BACK, claim.x0),
     ):
         direction = jnp.where(way == each, (x - origin) / claim.sizes, direction)
+    is_scattered = (way > _TO_ZERO) & (way < _BACK)
+    at_random = jnp.where(jnp.sum(is_idle) > 1, scattered(Vector((x,)), way).blocks[0], 0)
+    direction = jnp.where(is_scattered, at_random, direction)
     # A plateau may be far wider than the region where the merit changes, which probes would leap.
     # So the ways off it are as long as they have to be to end there.
     leaves = jnp.where(way == _BACK, on_plateau, is_idle)
@@ -78,6 +84,5 @@ def line_of(
     is_blank = jnp.any((direction != 0) & (model.stiffness == 0) & (x != 0))
     is_smooth = count > 0 and claim.structure.is_smooth
     goes_far = is_axis & jnp.any((direction != 0) & (claim.x0 != 0))
-    return Line(
-        direction, flat, slope, is_conjugate, is_axis, goes_far, is_blank & is_smooth, way == _BACK
-    )
+    kinds = is_conjugate, is_axis, goes_far, is_blank & is_smooth, is_scattered, way == _BACK
+    return Line(direction, flat, slope, *kinds)

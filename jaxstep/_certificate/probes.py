@@ -88,7 +88,7 @@ class _Side(NamedTuple):
         is_lopsided = self.level_to >= jnp.maximum(1, _LOPSIDED * other.changes_at)
         # A side that rises at once may be the edge of a region of minima, as a hinge's is.
         is_gradual = (other.level_to > 0) | is_smooth
-        never_rises = self.is_settled | (self.level_to >= _REACH)
+        never_rises = self.is_settled | ~self.has_risen
         return never_rises & ~self.is_blocked & is_lopsided & is_gradual
 
 
@@ -145,6 +145,9 @@ def _follow(
         shrinks = rises & (changes | (jnp.isnan(change) & was_level)) & has_turned
         changes_at = jnp.where(changes, length, side.changes_at)
         goes_far = line.goes_far & (length == _REACH) & (changes_at == jnp.inf) & (change == 0)
+        # The size of a variable that has stayed at 0 is a guess, which a saddle's fall may outgrow.
+        speeds_up = change < jnp.where(length > _REACH, 1, 2) * side.change - level
+        goes_on = (length < _REACH) | goes_far | (speeds_up & (length < _FAR))
         ends = rises | (length == _FAR)
         leaves_level = rises & changes & (side.level_to > 0) & knows_powers
         leaves_level &= jnp.abs(side.change) <= MARGIN * at.level
@@ -156,14 +159,14 @@ def _follow(
             is_settled=jnp.where(ends, side.is_settled, change >= side.change - level),
             is_blocked=is_cut | (is_outside & ~overflows) | jnp.any(is_missed),
             has_risen=rises,
-            is_abrupt=leaves_level & (change > steepest * level) & (length < _FAR),
+            is_abrupt=leaves_level & (change > steepest * level) & (length < _FAR) & ~is_cut,
             shrinks=shrinks,
-            is_over=~shrinks & ~leaves_level & (rises | ((length >= _REACH) & ~goes_far)),
+            is_over=~shrinks & ~leaves_level & (rises | ~goes_on),
         )
 
-    def beyond(side: _Side, change: Array) -> _Side:
+    def beyond(side: _Side, is_cut: Array, change: Array) -> _Side:
         """One more probe after a rise, to see how fast that grows."""
-        is_abrupt = (change > steepest * side.change) & (side.length < _FAR)
+        is_abrupt = (change > steepest * side.change) & (side.length < _FAR) & ~is_cut
         return side._replace(is_abrupt=side.is_abrupt | is_abrupt, is_over=jnp.array(True))
 
     def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
@@ -181,7 +184,7 @@ def _follow(
             is_over=jnp.array(True),
         )
         following = select(
-            side.has_risen, beyond(side, change), outward(side, x, is_cut, change, margins)
+            side.has_risen, beyond(side, is_cut, change), outward(side, x, is_cut, change, margins)
         )
         following = select(side.shrinks, after_shrinking, following)
         is_best = jnp.where(is_feasible == old.is_feasible, value < old.best_value, is_feasible)
@@ -216,7 +219,8 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
         direction = jnp.where(is_second, -line.direction, line.direction)
         side, found = _follow(claim, at, line._replace(direction=direction), found, budget)
         is_plateau = side.is_open(other, is_smooth) | other.is_open(side, is_smooth)
-        is_plateau = is_second & (is_plateau | _has_lost_effect(line, side, other))
+        is_plateau |= _has_lost_effect(line, side, other)
+        is_plateau &= is_second & ~line.is_scattered
         is_valley = is_second & line.is_conjugate & side.has_risen & other.has_risen
         is_valley &= line.slope >= found.tilt
         is_idle = line.is_axis & (direction != 0) & (side.changes_at > 1) & is_inside

@@ -64,6 +64,7 @@ def _is_linear(merit: SquaredResiduals, x: Array, start: Array, sizes: Array) ->
     error = jnp.sum(((end - residuals) / terms - weighted_rows(columns, move)) ** 2)
     left, first = (jnp.max(jnp.abs(each) / terms) for each in (residuals, first))
     holds = factors.is_definite & (error < (_LINEAR * rise) ** 2)
+    holds &= jnp.all(evaluator.eps * terms > jnp.finfo(x.dtype).tiny)
     return holds & (left < evaluator.eps**0.75) & _has_fallen(x, start, left, first)
 
 

@@ -8,19 +8,22 @@ from jax import Array
 
 from jaxstep._core import control, precision
 from jaxstep._core.status import first_that_holds
-from jaxstep._core.vector import cast_like, finite
+from jaxstep._core.vector import cast_like, finite, select
 
 from .descent import Descent, descend, without_model
 from .merits import MOVES, Objective, SumOfSquares
-from .model import SAMPLES, SMALL_SHARE, Claim, Model, claim_of
+from .model import MARGIN, SAMPLES, SMALL_SHARE, Claim, Model, claim_of
 from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau, is_exact
-from .probes import probe
+from .probes import Findings, probe
 from .survey import Whole
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
-# one that misses a constraint has a lower merit; the residuals of a root only seem small; the
-# budget ran out.
-PASSED, PLATEAU, LOWER, PERHAPS_LOWER, NOT_ZERO, UNFINISHED = range(6)
+# one that misses a constraint has a lower merit; the run went to where rounding hides the merit;
+# the budget ran out.
+PASSED, PLATEAU, LOWER, PERHAPS_LOWER, RUN_OFF, UNFINISHED = range(6)
+# A term that cancels heavily rounds in steps too long for the samples of the noise to see. They may
+# reach this power of the merit's `eps`, as a share of its value or its fall.
+_UNSEEN_NOISE = 2 / 3
 
 
 class Verdict(NamedTuple):
@@ -42,11 +45,29 @@ class Verdict(NamedTuple):
         return cls(jnp.int32(PASSED), x, jnp.int32(-1), jnp.int32(0), *[jnp.array(False)] * 2)
 
 
+def _are_apart(claim: Claim, one: Array, other: Array) -> Array:
+    return jnp.max(jnp.abs(one - other) / claim.sizes) > SMALL_SHARE
+
+
 def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     """Whether residuals that have not fallen seem small only beside the unknowns, which grew."""
     left = jnp.maximum(least, model.cost(claim.merit.evaluator.eps * claim.x / claim.sizes))
-    has_moved = jnp.max(jnp.abs(claim.x - claim.x0) / claim.sizes) > SMALL_SHARE
-    return has_moved & (left > SMALL_SHARE**2 * claim.start_value)
+    return _are_apart(claim, claim.x, claim.x0) & (left > SMALL_SHARE**2 * claim.start_value)
+
+
+def _is_all_rounding(claim: Claim, error: Array) -> Array:
+    """Whether the excuse for the caller's rounding would exceed both the value and its fall."""
+    at_stake = jnp.maximum(jnp.abs(claim.value), claim.start_value - claim.value)
+    return _are_apart(claim, claim.x, claim.x0) & ~(
+        (MARGIN * error <= at_stake) & jnp.isfinite(claim.value)
+    )
+
+
+def _is_saddle(claim: Claim, at: Descent, found: Findings) -> Array:
+    """No fall from one is excused, since a straight line shows only the start of it."""
+    falls = at.model.value - found.best_value > MARGIN * at.level
+    is_concave = jnp.any(at.model.curvatures < 0) & claim.merit.has_true_model
+    return is_concave & falls & _are_apart(claim, found.best, at.model.x)
 
 
 def _is_proved(claim: Claim, at: Descent, least: Array) -> Array:
@@ -67,15 +88,18 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
     is_slight |= fall <= claim.eps * (claim.start_value - claim.value)
     is_open = jnp.any(direction != 0)
-    is_plateau, is_lower = is_open & is_slight, is_open | (fall > at.tolerance)
+    depth = jnp.minimum(jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value))
+    unseen = claim.merit.evaluator.eps**_UNSEEN_NOISE * depth
+    is_plateau = is_open & is_slight
+    is_lower = is_open | (fall > at.tolerance + unseen) | _is_saddle(claim, at, found)
     is_shown = found.is_feasible | (claim.margins.size == 0)
+    is_run_off = (
+        claim.merit.is_root and is_whole and _has_run_off(claim, at.model, found.best_value)
+    )
     cases = [
         (found.evaluations >= budget, UNFINISHED),
         (is_plateau, PLATEAU),
-        (
-            claim.merit.is_root and is_whole and _has_run_off(claim, at.model, found.best_value),
-            NOT_ZERO,
-        ),
+        (is_run_off, RUN_OFF),
         (is_lower, jnp.where(is_shown, LOWER, PERHAPS_LOWER)),
     ]
     # What leads to a plateau is most often a guess of the wrong sign.
@@ -117,6 +141,9 @@ def judge(
         lambda: passed._replace(is_proved=_is_proved(claim, at, at.model.value)),
         lambda: cast_like(_weigh(claim, at, budget, whole is None), passed),
     )
+    if x64 is not None and type(merit) in (Objective, SumOfSquares):
+        run_off = passed._replace(kind=jnp.int32(RUN_OFF))
+        verdict = select(_is_all_rounding(claim, noises[1]), run_off, verdict)
     is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
     return verdict._replace(is_exact_fit=(verdict.kind == PASSED) & is_exact_fit)
 

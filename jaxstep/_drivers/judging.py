@@ -15,7 +15,7 @@ from jaxstep._certificate.merits import Objective, SumOfSquares
 from jaxstep._certificate.part import Part
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
 from jaxstep._certificate.survey import Survey, Whole, survey
-from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU, UNFINISHED, Verdict
+from jaxstep._certificate.verdict import LOWER, PASSED, PLATEAU, RUN_OFF, UNFINISHED, Verdict
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, equations
 from jaxstep._core.checks import count_bytes
@@ -178,9 +178,12 @@ def judged(
         result = result.replace(evaluations=result.evaluations + found.evaluations)
 
     if merit.is_root:
-        cases = [(kind == each, Status.NOT_A_SOLUTION) for each in (PLATEAU, LOWER, NOT_ZERO)]
+        cases = [(kind == each, Status.NOT_A_SOLUTION) for each in (PLATEAU, LOWER, RUN_OFF)]
     else:
-        cases = [(kind == PLATEAU, Status.PLATEAU), (kind == LOWER, Status.ILL_CONDITIONED)]
+        cases = [
+            (kind == PLATEAU, Status.PLATEAU),
+            ((kind == LOWER) | (kind == RUN_OFF), Status.ILL_CONDITIONED),
+        ]
         otherwise = -1 if result.culprit is None else result.culprit
         culprit = jnp.where(kind == PLATEAU, _place_of(found.culprit, result.x), otherwise)
         result = result.replace(culprit=culprit)

@@ -1,7 +1,7 @@
 """Newton's method, and the attempts that follow where it ends at a point that is no root.
 
-Each step evaluates the residuals and the Jacobian at one trial point, and chooses the next. Nothing
-depends on the units of the equations or of the unknowns.
+Each step evaluates the residuals and the Jacobian at one trial point, and chooses the next. Only
+the last attempts depend on the units of the equations, and none on those of the unknowns.
 """
 
 from typing import NamedTuple
@@ -24,28 +24,35 @@ from .system import Outcome, System, largest, meets_tolerance, norm
 # Newton's step within a bracket; cut back until the residuals fall; Levenberg and Marquardt's; and
 # Newton's step whatever it leads to, which can leap out of a minimum.
 BRACKETED, DAMPED, MARQUARDT, UNDAMPED = range(4)
+# An attempt begins at `x0`, at the best point so far, or where the one before it ended.
+START, BEST, LAST = range(3)
 
 
 class _Attempt(NamedTuple):
     kind: int
-    from_best: bool  # Or else from `x0`.
+    origin: int
     factor: float  # On that point.
     scatter: float  # The share by which each unknown is moved at random.
     patience: int  # The evaluations that may pass with no progress.
     longest: float = float("inf")  # The share of itself by which an unknown may move in one step.
+    as_written: bool = False  # Whether the equations keep the caller's units.
 
 
 _ATTEMPTS = [
-    _Attempt(BRACKETED, False, 1, 0, 0),
-    _Attempt(DAMPED, False, 1, 0, 8),
-    _Attempt(MARQUARDT, False, 1, 0, 20),
-    _Attempt(UNDAMPED, False, 1, 0, 40),
+    _Attempt(BRACKETED, START, 1, 0, 0),
+    _Attempt(DAMPED, START, 1, 0, 8),
+    _Attempt(MARQUARDT, START, 1, 0, 20),
+    _Attempt(UNDAMPED, START, 1, 0, 40),
     # Short steps follow Newton's path, where a long one may leap into another basin.
-    _Attempt(DAMPED, False, 1, 0, 20, 0.25),
-    _Attempt(UNDAMPED, True, 1, 0.1, 40),
-    _Attempt(MARQUARDT, False, 0.1, 0.5, 20),
-    _Attempt(MARQUARDT, False, 0.01, 0.5, 20),
-    _Attempt(MARQUARDT, True, 1, 1, 20),
+    _Attempt(DAMPED, START, 1, 0, 20, 0.25),
+    _Attempt(UNDAMPED, BEST, 1, 0.1, 40),
+    _Attempt(MARQUARDT, START, 0.1, 0.5, 20),
+    _Attempt(MARQUARDT, START, 0.01, 0.5, 20),
+    _Attempt(MARQUARDT, BEST, 1, 1, 20),
+    # An equation whose terms are all but 0 at the start gets a weight that bars the way. The
+    # caller's units avoid that, but cannot see such an equation to its last digits.
+    _Attempt(MARQUARDT, START, 1, 0, 60, as_written=True),
+    _Attempt(UNDAMPED, LAST, 1, 0, 8),
 ]
 # Progress is a fall of the residuals' norm to this share.
 _PROGRESS = 0.9
@@ -191,8 +198,11 @@ def _move_to(system: System, at: State, new: Linearised, output: Output) -> Stat
 
 def _solve(system: System, at: State) -> Model:
     base, is_marquardt = at.base, at.is_kind(MARQUARDT)
-    weights, scales = base.equilibrate(system, at.reach)
-    fixed = jnp.where(at.restarts, weights, at.model.weights)
+    # An unknown that is tiny at the root would otherwise be lost in the rounding of the solve.
+    largest_sizes = jnp.where(base.x == 0, jnp.inf, jnp.abs(base.x) / system.eps**0.5)
+    weights, scales = base.equilibrate(system, jnp.minimum(at.reach, largest_sizes))
+    fixed = jnp.where(at.setting("as_written"), jnp.min(weights), weights)
+    fixed = jnp.where(at.restarts, fixed, at.model.weights)
     # As in MINPACK, a column that has faded does not free its unknown to leap.
     kept = reciprocal(base.jacobian.column_sizes(system, fixed), scales)
     kept = jnp.where(at.restarts, kept, jnp.minimum(kept, at.model.scales))
@@ -244,7 +254,8 @@ def _next_in_bracket(system: System, at: State, new: Linearised) -> tuple[State,
 
 def _restarted(system: System, at: State, x0: Array) -> State:
     at = at._replace(attempt=at.attempt + 1, restarts=jnp.array(True), snaps=jnp.array(False))
-    origin = jnp.where(at.setting("from_best"), at.outcome.x, system.nearest(x0))
+    origin = jnp.where(at.setting("origin") == BEST, at.outcome.x, system.nearest(x0))
+    origin = jnp.where(at.setting("origin") == LAST, at.base.x, origin)
     origin *= at.setting("factor").astype(x0.dtype)
     moves = jnp.where(origin == 0, at.model.scales, jnp.abs(origin))
     moves *= at.setting("scatter").astype(x0.dtype) * scattered(Vector((x0,)), at.attempt).blocks[0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxstep._certificate import merits, screens, verdict
-from jaxstep._certificate.verdict import LOWER, NOT_ZERO, PASSED, PLATEAU
+from jaxstep._certificate.verdict import LOWER, PASSED, PLATEAU, RUN_OFF
 from jaxstep._core.precision import in_best_precision
 from jaxstep._core.vector import Vector
 from jaxstep._native.parts import compiled
@@ -90,7 +90,7 @@ def test_a_root_is_told_from_a_run_off_and_from_a_tail():
         )
 
     assert kind(0, 2**0.5, 1.0) == (PASSED, True)
-    assert kind(1, 1e8, 1.0) == (NOT_ZERO, False)
+    assert kind(1, 1e8, 1.0) == (RUN_OFF, False)
     assert kind(2, 4.0, 1.0) == (PLATEAU, False)
 
 

@@ -118,7 +118,31 @@ def _arc(rng: Rng) -> Draw:
     return Draw((points,), about(rng, [20, 3, 5]), [0, 0, radius], 10.0)
 
 
+def _travel_times(xp: Namespace, p: Array, stations: Array, arrivals: Array) -> Array:
+    """In metres and seconds. The stations are all at the surface, so a depth of 0 is a saddle."""
+    distances = xp.sqrt(xp.sum((stations - p[:2]) ** 2, axis=1) + p[2] ** 2)
+    return p[3] + distances / 5800 - arrivals
+
+
+def _earthquake(rng: Rng) -> Draw:
+    stations = rng.uniform(-4e4, 4e4, (9, 2))
+    answer = np.array([*rng.uniform(-2e4, 2e4, 2), about(rng, 1e4), about(rng, 3600)])
+    arrivals = _travel_times(np, answer, stations, rng.normal(0, 0.05, 9))
+    return Draw((stations, arrivals), np.zeros(4), answer, np.array([1e4, 1e4, 1e4, 2]))
+
+
+def _rank_one(xp: Namespace, p: Array, tensor: Array) -> Array:
+    """At 0 it has neither slope nor curvature."""
+    return (xp.einsum("i,j,k->ijk", *p.reshape(3, 3)) - tensor).ravel()
+
+
+def _tensor(rng: Rng) -> Draw:
+    return Draw((rng.uniform(0, 1, (3, 3, 3)),), np.zeros(9), np.full(9, 0.8))
+
+
 FAMILIES = [
+    Family("earthquake", "fit", _travel_times, _earthquake),
+    Family("tensor", "fit", _rank_one, _tensor, symmetries=2),
     Family("short_arc", "fit", _circle, _arc),
     curve_fit("decay", decay, np.linspace(0, 5, 30), [3, 1.2, 0.5], [1, 1, 1], 0.03),
     # Growth against kelvin, from a rate of the wrong sign.

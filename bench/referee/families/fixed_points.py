@@ -52,6 +52,27 @@ def _market(size: int, inside: float, rng: Rng) -> Draw:
     return _iterated(_mean_utilities, data, np.zeros(size), 3.0)
 
 
+def _route_flows(xp: Namespace, p: Array, uses: Array, *data: Array) -> Array:
+    """Logit choice among three routes for each of three journeys, over links that congest."""
+    free_times, capacities, demands = data
+    costs = (uses.T @ (free_times * (1 + 0.15 * (uses @ p / capacities) ** 4))).reshape(3, 3)
+    return (demands[:, None] * xp.exp(-costs - _log_sum_exp(xp, -costs, 1)[:, None])).ravel()
+
+
+def _traffic(rng: Rng) -> Draw:
+    data = (
+        1.0 * (rng.random((14, 9)) < 0.35),
+        rng.uniform(2, 15, 14),
+        rng.uniform(1000, 3000, 14),
+        rng.uniform(200, 2000, 3),
+    )
+    flows = np.zeros(9)
+    # The plain iteration swings from route to route, and a damped one settles.
+    for _ in range(2000):
+        flows += (_route_flows(np, flows, *data) - flows) / 100
+    return Draw(data, np.zeros(9), flows, 1000.0)
+
+
 def _mean_field(xp: Namespace, p: Array, couplings: Array, field: Array) -> Array:
     return xp.tanh(couplings @ p + field)
 
@@ -109,6 +130,7 @@ FAMILIES = [
             ),
         )
     ),
+    Family("traffic", "fixed point", _route_flows, _traffic),
     Family("mean_field", "fixed point", _mean_field, _magnet),
     Family("bellman", "fixed point", _bellman, _choices),
     *(Family(f"epidemic_{n}", "fixed point", _final_size, partial(_towns, n)) for n in (200, 201)),
