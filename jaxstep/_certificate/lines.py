@@ -74,6 +74,10 @@ def line_of(
     if count:
         k = jnp.minimum(number, count - 1)
         own = jnp.where(row_of(at.holds, k), 0, row_of(model.directions, k))
+        # At a saddle, the curvature gives a size to a variable that has none.
+        stretch = jnp.sqrt((jnp.abs(model.value) + at.tolerance) / -row_of(model.curvatures, k))
+        is_stretched = jnp.any(claim.has_no_size & (jnp.abs(own) == 1)) & jnp.isfinite(stretch)
+        own *= jnp.where(is_stretched, stretch, 1)
         direction = jnp.where(is_conjugate, own, direction)
         is_flat = is_conjugate & row_of(model.is_flat, k)
         flat, slope = (

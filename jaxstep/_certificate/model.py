@@ -55,6 +55,11 @@ class Claim(NamedTuple):
     def structure(self) -> Structure:
         return structure_of(self.merit.evaluator.problem.jaxpr)
 
+    @property
+    def has_no_size(self) -> Array:
+        """Which variables have stayed at 0, so that nothing tells their units."""
+        return (self.x0 == 0) & (self.sizes == 1)
+
     def misses(self, margins: Array) -> Array:
         """Which constraints a point with these margins misses, by more than `x` does."""
         return ~(margins >= jnp.minimum(self.margins, 0))

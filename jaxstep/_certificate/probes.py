@@ -88,7 +88,7 @@ class _Side(NamedTuple):
         is_lopsided = self.level_to >= jnp.maximum(1, _LOPSIDED * other.changes_at)
         # A side that rises at once may be the edge of a region of minima, as a hinge's is.
         is_gradual = (other.level_to > 0) | is_smooth
-        never_rises = self.is_settled | ~self.has_risen
+        never_rises = self.is_settled | (self.level_to >= _REACH)
         return never_rises & ~self.is_blocked & is_lopsided & is_gradual
 
 
@@ -145,9 +145,6 @@ def _follow(
         shrinks = rises & (changes | (jnp.isnan(change) & was_level)) & has_turned
         changes_at = jnp.where(changes, length, side.changes_at)
         goes_far = line.goes_far & (length == _REACH) & (changes_at == jnp.inf) & (change == 0)
-        # The size of a variable that has stayed at 0 is a guess, which a saddle's fall may outgrow.
-        speeds_up = change < jnp.where(length > _REACH, 1, 2) * side.change - level
-        goes_on = (length < _REACH) | goes_far | (speeds_up & (length < _FAR))
         ends = rises | (length == _FAR)
         leaves_level = rises & changes & (side.level_to > 0) & knows_powers
         leaves_level &= jnp.abs(side.change) <= MARGIN * at.level
@@ -161,7 +158,7 @@ def _follow(
             has_risen=rises,
             is_abrupt=leaves_level & (change > steepest * level) & (length < _FAR) & ~is_cut,
             shrinks=shrinks,
-            is_over=~shrinks & ~leaves_level & (rises | ~goes_on),
+            is_over=~shrinks & ~leaves_level & (rises | ((length >= _REACH) & ~goes_far)),
         )
 
     def beyond(side: _Side, is_cut: Array, change: Array) -> _Side:

@@ -67,7 +67,8 @@ def _is_saddle(claim: Claim, at: Descent, found: Findings) -> Array:
     """No fall from one is excused, since a straight line shows only the start of it."""
     falls = at.model.value - found.best_value > MARGIN * at.level
     is_concave = jnp.any(at.model.curvatures < 0) & claim.merit.has_true_model
-    return is_concave & falls & _are_apart(claim, found.best, at.model.x)
+    leaves_zero = jnp.any(claim.has_no_size & (found.best != at.model.x))
+    return is_concave & falls & (leaves_zero | _are_apart(claim, found.best, at.model.x))
 
 
 def _is_proved(claim: Claim, at: Descent, least: Array) -> Array:
