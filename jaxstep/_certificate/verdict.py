@@ -91,8 +91,9 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     is_open = jnp.any(direction != 0)
     depth = jnp.minimum(jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value))
     unseen = claim.merit.evaluator.eps**_UNSEEN_NOISE * depth
-    is_plateau = is_open & is_slight
-    is_lower = is_open | (fall > at.tolerance + unseen) | _is_saddle(claim, at, found)
+    is_saddle = _is_saddle(claim, at, found)
+    is_plateau = is_open & is_slight & ~is_saddle
+    is_lower = is_open | (fall > at.tolerance + unseen) | is_saddle
     is_shown = found.is_feasible | (claim.margins.size == 0)
     is_run_off = (
         claim.merit.is_root and is_whole and _has_run_off(claim, at.model, found.best_value)
