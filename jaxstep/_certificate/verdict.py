@@ -52,7 +52,9 @@ def _are_apart(claim: Claim, one: Array, other: Array) -> Array:
 def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
     """Whether residuals that have not fallen seem small only beside the unknowns, which grew."""
     left = jnp.maximum(least, model.cost(claim.merit.evaluator.eps * claim.x / claim.sizes))
-    return _are_apart(claim, claim.x, claim.x0) & (left > SMALL_SHARE**2 * claim.start_value)
+    # Along a redundant direction they had no need to, so there half of the digits have to be left.
+    share = jnp.where(jnp.any(model.is_flat), claim.eps, SMALL_SHARE**2)
+    return _are_apart(claim, claim.x, claim.x0) & (left > share * claim.start_value)
 
 
 def _is_all_rounding(claim: Claim, error: Array) -> Array:
