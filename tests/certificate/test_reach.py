@@ -141,3 +141,46 @@ def test_a_slow_tail_is_a_plateau_and_the_edge_of_a_smooth_hinge_is_not():
 
     assert np.all(results(jax.scipy.special.i0e).status == Status.PLATEAU)
     assert results(lambda x: jnp.maximum(2 - x, 0) ** 3).success.all()
+
+
+@pytest.mark.parametrize("goods", [6, 300])
+def test_utilities_are_found_only_if_the_goods_leave_some_of_the_market(goods):
+    rng = np.random.default_rng(0)
+    tastes, shares = rng.normal(size=(goods, 10)), rng.dirichlet(np.full(goods, 3))
+
+    def predicted(xp, utilities):
+        odds = xp.exp(utilities[:, None] + tastes)
+        return xp.mean(odds / (1 + xp.sum(odds, 0, keepdims=True)), 1)
+
+    def contraction(utilities, inside):
+        return utilities + jnp.log(inside * shares) - jnp.log(predicted(jnp, utilities))
+
+    part, whole = (fixed_point(contraction, jnp.zeros(goods), args=(s,)) for s in (0.5, 1.0))
+    assert part.success and not whole.success
+    np.testing.assert_allclose(predicted(np, np.asarray(part.x, float)), shares / 2, 1e-4)
+
+
+def test_a_drift_along_a_symmetry_does_not_excuse_potentials_that_part_for_ever(float64):
+    costs = np.random.default_rng(0).normal(size=(24, 12, 12))
+
+    def sinkhorn(p, cost):
+        other = -jax.nn.logsumexp(p[:, None] - cost, 0)
+        return -jax.nn.logsumexp(other[None, :] - cost, 1)
+
+    solve_all = jax.vmap(lambda cost: fixed_point(sinkhorn, jnp.zeros(12), args=(cost,)))
+    assert np.all(solve_all(costs).success)
+    costs[:, :6, 6:] = np.inf
+    assert not np.any(solve_all(costs).success)
+
+
+def test_a_design_does_not_end_where_its_determinant_is_all_rounding():
+    def loss(points):
+        rows = jnp.vander(points, 4)
+        return -jnp.linalg.slogdet(rows.T @ rows)[1]
+
+    starts = np.random.default_rng(0).uniform(-1, 1, (256, 4))
+    runs = jax.vmap(lambda x0: solve(loss, x0, lower=-1, upper=1))(starts)
+    # For a cubic, the ends and the roots of the derivative of Legendre's third polynomial.
+    errors = np.abs(np.sort(runs.x) - [-1, -(0.2**0.5), 0.2**0.5, 1]).max(axis=1)
+    np.testing.assert_array_equal(runs.success, errors < 0.01)
+    assert np.mean(runs.success) > 0.9

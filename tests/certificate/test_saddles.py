@@ -1,0 +1,39 @@
+"""Runs that a start of 0, or a symmetry, holds on a saddle."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+from jaxstep import least_squares, solve
+
+pytestmark = pytest.mark.slow
+
+
+def test_an_earthquake_leaves_the_surface_that_its_stations_are_on():
+    rng = np.random.default_rng(0)
+    stations, source = rng.uniform(-4e4, 4e4, (9, 2)), [5e3, -8e3, 1.2e4, 3600]
+
+    def arrivals(xp, p):
+        return p[3] + xp.sqrt(xp.sum((stations - xp.asarray(p[:2])) ** 2, 1) + p[2] ** 2) / 5800
+
+    seen = np.float32(arrivals(np, source) + rng.normal(0, 0.05, 9))
+    least = scipy.optimize.least_squares(lambda p: arrivals(np, p) - seen, source, x_scale="jac")
+    fit = least_squares(lambda p: arrivals(jnp, p) - seen, jnp.zeros(4))
+    assert fit.success
+    np.testing.assert_allclose(np.abs(fit.x), np.abs(least.x), 0.01)
+
+
+def test_three_factors_that_act_only_together_leave_zero():
+    factors = np.random.default_rng(0).normal(size=(3, 50, 3))
+    tensors = jnp.einsum("ni,nj,nk->nijk", *factors)
+
+    def fit(tensor):
+        def f(p):
+            return jnp.sum((jnp.einsum("i,j,k->ijk", *p) - tensor) ** 2) / jnp.sum(tensor**2)
+
+        return solve(f, jnp.zeros((3, 3)))
+
+    fits = jax.vmap(fit)(tensors)
+    assert np.all(fits.success) and np.max(fits.value) < 1e-8
