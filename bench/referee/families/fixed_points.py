@@ -39,8 +39,10 @@ def _one_way(size: int, rng: Rng) -> Draw:
     return Draw((cost,), np.zeros(size), np.ones(size))
 
 
-def _mean_utilities(xp: Namespace, p: Array, log_shares: Array, tastes: Array) -> Array:
+def _mean_utilities(xp: Namespace, p: Array, sales: Array, inside: Array, tastes: Array) -> Array:
     """Berry, Levinsohn and Pakes's contraction, for a logit with random tastes."""
+    # Shares that were rounded as data could sum to under 1, and so give the whole market a root.
+    log_shares = xp.log(inside * sales / xp.sum(sales))
     utilities = p[:, None] + tastes
     chosen = utilities - xp.logaddexp(0, _log_sum_exp(xp, utilities, 0))[None, :]
     return p + log_shares - _log_sum_exp(xp, chosen, 1) + np.log(tastes.shape[1]).item()
@@ -48,7 +50,7 @@ def _mean_utilities(xp: Namespace, p: Array, log_shares: Array, tastes: Array) -
 
 def _market(size: int, inside: float, rng: Rng) -> Draw:
     """If the goods have the whole market, their utilities rise without end."""
-    data = np.log(inside * rng.dirichlet(np.full(size, 3))), rng.normal(size=(size, 10))
+    data = rng.dirichlet(np.full(size, 3)), inside, rng.normal(size=(size, 10))
     return _iterated(_mean_utilities, data, np.zeros(size), 3.0)
 
 
