@@ -11,11 +11,21 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.status import Status, first_that_holds
-from jaxstep._core.vector import cast_like, contract, finite, flatten, select, unflatten
+from jaxstep._core.vector import (
+    Vector,
+    cast_like,
+    contract,
+    finite,
+    flatten,
+    row_of,
+    select,
+    unflatten,
+)
 from jaxstep._linalg.box_qp import within_bounds
 from jaxstep._linalg.operators import Solution, Symmetric
 from jaxstep._linalg.products import diagonal_of, whole_matrix
 from jaxstep._problem.problem import Problem
+from jaxstep._termination.candidates import PLATEAU_STEPS
 
 # A crossing is found to this share of the rise, and a last correction takes it further.
 _ACCURACY = 1e-3
@@ -104,6 +114,7 @@ class _Local(NamedTuple):
     curvature: Array
     stiffness: Array  # The curvature with the others held.
     digits: Array  # The cost of the last digits of `x`.
+    exits: Array  # The moves to the origin and to 0, of the others that have no effect over them.
 
     @property
     def powers(self) -> Array:
@@ -117,9 +128,13 @@ class _Local(NamedTuple):
         return jnp.where(shrinks, x * (t / self.t) ** powers, x + (t - self.t) * self.tangent)
 
 
+def _like(problem: Problem) -> Vector:
+    return problem.like_x.map(lambda block: jnp.zeros(block.shape, block.dtype))
+
+
 def expand(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The value, the gradient and the Hessian."""
-    like = problem.like_x.map(lambda block: jnp.zeros(block.shape, block.dtype))
+    like = _like(problem)
     point = problem.evaluate(unflatten(x, like))
     return point.value, flatten(point.grad), whole_matrix(problem.hessian_at(point), like)
 
@@ -153,6 +168,8 @@ def _local(problem: Problem, ray: Ray, t: Array, x: Array, radius: Array) -> _Lo
         face.held, 0, -scales * face.solution.factors.solve(jnp.where(face.held, 0, scales * pull))
     )
     stiffness = jnp.sum(pull * direction)
+    moves = jnp.where(held, 0, jnp.stack([ray.origin - x, -x]))
+    effects = jnp.abs(grad[None, :] * moves) + diagonal[None, :] * moves**2
     return _Local(
         x=x,
         t=t,
@@ -164,6 +181,7 @@ def _local(problem: Problem, ray: Ray, t: Array, x: Array, radius: Array) -> _Lo
         curvature=stiffness + jnp.sum(pull * tangent),
         stiffness=stiffness,
         digits=jnp.sum(jnp.where(is_in, diagonal * (problem.eps * x) ** 2, 0)),
+        exits=jnp.where(effects < _SETTLED * ray.rise, moves, 0),
     )
 
 
@@ -211,6 +229,10 @@ def _next_t(ray: Ray, at: _State, short: Array, height: Array) -> Array:
     return jnp.where(is_sound, t, jnp.where(at.outside < jnp.inf, middle, growth * inside))
 
 
+def _tolerance(problem: Problem, ray: Ray, origin_value: Array, base: _Local) -> Array:
+    return _ACCURACY * ray.rise + _ROUNDINGS * problem.eps * jnp.abs(origin_value) + base.digits
+
+
 def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
     radius = _LONGEST / _CUT ** jnp.minimum(state.corrections, _MOST_CORRECTIONS).astype(
         state.t.dtype
@@ -225,10 +247,8 @@ def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
     step_length = jnp.where(accepted, 1, _CUT * state.step_length)
     # Where no step in the others is lower, the model's promise is void.
     base = base._replace(gain=jnp.where(step_length < eps**0.5, 0, base.gain))
-    height, tolerance = (
-        base.value - base.gain - origin_value,
-        _ACCURACY * ray.rise + rounding + base.digits,
-    )
+    height = base.value - base.gain - origin_value
+    tolerance = _tolerance(problem, ray, origin_value, base)
     short, longest = ray.rise - height, jnp.minimum(jnp.max(ray.rooms), ray.longest)
 
     is_undefined = ~is_finite & (state.step_length == 0)
@@ -309,16 +329,47 @@ def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
     return cast_like(following, state)
 
 
+def _leave_plateau(problem: Problem, ray: Ray, at: _State) -> _State:
+    """Goes on from any lower point that lies back over a plateau.
+
+    A variance by its logarithm may fade along the profile, and be needed again further out.
+    """
+    base, like = at.base, _like(problem)
+    shares = jnp.asarray(PLATEAU_STEPS, base.x.dtype)
+
+    def trial(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = row_of(shares, number // 2) * row_of(base.exits, number % 2)
+        x = ray.at(base.t, base.x + move)
+        value = problem(unflatten(x, like))[0]
+        return select(value < best[1], (x, value), best)
+
+    least = base.value - base.gain - _tolerance(problem, ray, at.origin_value, base)
+    x, value = control.fori_loop(0, 2 * shares.size, trial, (base.x, least))
+    is_spent = at.evaluations >= _MOST_EVALUATIONS
+    status = first_that_holds([(is_spent, Status.MAX_EVALUATIONS)], Status.RUNNING)
+    resumed = at._replace(
+        found=at.found._replace(status=status),
+        trial=x,
+        t=base.t,
+        step_length=0 * base.t,
+        outside=jnp.inf,
+        corrections=0 * at.corrections,
+    )
+    return cast_like(select(value < least, resumed, at), at)
+
+
 def cross(problem: Problem, ray: Ray) -> Crossing:
     x, zero, count = ray.origin, jnp.zeros_like(ray.rise), jnp.int32(0)
-    blank = _Local(x, zero, zero, x, x, *[zero] * 5)
+    blank = _Local(x, zero, zero, x, x, *[zero] * 5, jnp.stack([x, x]))
     no = count > 0
     found = Crossing(x, zero, zero, count + Status.RUNNING.value, x, zero)
     first = _State(
         found, x, zero, zero, blank, blank, zero + jnp.inf, no, no, zero, zero, count, count
     )
-    return control.while_loop(
-        lambda at: at.found.status == Status.RUNNING.value,
-        lambda at: _advance(problem, ray, at),
-        first,
-    ).found
+
+    def step(state: _State) -> _State:
+        at = _advance(problem, ray, state)
+        is_due = (at.found.status == Status.CONVERGED.value) & jnp.any(at.base.exits != 0)
+        return control.cond(is_due, lambda: _leave_plateau(problem, ray, at), lambda: at)
+
+    return control.while_loop(lambda at: at.found.status == Status.RUNNING.value, step, first).found
