@@ -86,15 +86,14 @@ def _is_proved(claim: Claim, at: Descent, least: Array) -> Array:
 
 def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     direction = direction_of_plateau(claim, at, found := probe(claim, at, budget))
-    fall = claim.value - found.best_value
+    fall, is_saddle = claim.value - found.best_value, _is_saddle(claim, at, found)
     is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value)) + at.level
     # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
-    is_slight |= fall <= claim.eps * (claim.start_value - claim.value)
+    is_slight |= (fall <= claim.eps * (claim.start_value - claim.value)) & ~is_saddle
     is_open = jnp.any(direction != 0)
     depth = jnp.minimum(jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value))
     unseen = claim.merit.evaluator.eps**_UNSEEN_NOISE * depth
-    is_saddle = _is_saddle(claim, at, found)
-    is_plateau = is_open & is_slight & ~is_saddle
+    is_plateau = is_open & is_slight
     is_lower = is_open | (fall > at.tolerance + unseen) | is_saddle
     is_shown = found.is_feasible | (claim.margins.size == 0)
     is_run_off = (

@@ -27,6 +27,8 @@ _CROSSING = 64
 # A run has stalled after this many evaluations, and half as many as it has made, without a fall of
 # the residuals to that share.
 _PATIENCE, _PROGRESS = 100, 0.9
+# A well-conditioned system takes no more iterations than this.
+_FEW = 10
 
 
 class Probes(NamedTuple):
@@ -62,12 +64,21 @@ class State(NamedTuple):
     record: Array
     idle: Array
 
-    def own_rounding(self, system: System) -> Array:
+    def eps(self, system: System) -> Array:
+        """The precision to work to, so that `x` has the caller's.
+
+        Its error is the residuals' times the condition number, which is about the square of the
+        iterations that a Krylov method takes.
+        """
+        condition = jnp.maximum(self.outcome.iterations.astype(self.x.dtype) / _FEW, 1) ** 2
+        return jnp.maximum(system.data_eps / condition, system.eps)
+
+    def own_rounding(self, system: System, eps: Array | float) -> Array:
         """That of the subtraction in `g(x) - x`."""
-        return system.is_fixed_point * ROUNDINGS * system.eps * jnp.abs(self.x)
+        return system.is_fixed_point * ROUNDINGS * eps * jnp.abs(self.x)
 
     def rounding(self, system: System) -> Array:
-        return self.own_rounding(system) + self.noise
+        return self.own_rounding(system, self.eps(system)) + self.noise
 
     def excess(self, system: System) -> Array:
         """The norm of what rounding does not explain."""
@@ -82,19 +93,21 @@ class State(NamedTuple):
 def _was_solved(system: System, at: State, x0: Array) -> Array:
     """Which equations hold, of those whose unknowns are still about where they began."""
     has_stayed = jnp.abs(at.x - x0) <= _FAR * jnp.abs(at.x)
-    return has_stayed & (jnp.abs(at.residuals) <= at.own_rounding(system))
+    return has_stayed & (jnp.abs(at.residuals) <= at.own_rounding(system, at.eps(system)))
 
 
 def _is_root(system: System, at: State, x0: Array) -> Array:
     """After the far probes."""
     size, low, high = jnp.abs(at.residuals), at.probes.low, at.probes.high
-    rounding, afar = at.rounding(system), jnp.maximum(-low, high)
+    # Redundant equations agree only to the precision of their data.
+    eps = jnp.where(size <= _PROBED_FALL * at.peak, system.data_eps, at.eps(system))
+    rounding, afar = at.own_rounding(system, eps) + at.noise, jnp.maximum(-low, high)
     # A residual that has underflowed, or saturated as `tanh(x) - 1` does, shows no rounding.
     is_blank = rounding < jnp.finfo(size.dtype).tiny / system.eps
-    least = _STANDS_OUT * jnp.where(is_blank, ROUNDINGS * system.eps * at.peak, rounding)
+    least = _STANDS_OUT * jnp.where(is_blank, ROUNDINGS * eps * at.peak, rounding)
     is_least = (size <= rounding) & (afar >= least)
     # An unknown near 0 has digits that its equation cannot feel, so near probes show nothing.
-    crosses = size < _CROSSING * system.eps / _FAR * jnp.minimum(-low, high)
+    crosses = size < _CROSSING * eps / _FAR * jnp.minimum(-low, high)
     # Roots may fill a region.
     is_zero = is_least | crosses | (afar == 0)
     if system.is_fixed_point:
@@ -103,7 +116,7 @@ def _is_root(system: System, at: State, x0: Array) -> Array:
 
 
 def _probe(system: System, at: State, x0: Array) -> Array:
-    left, eps, size = at.probes.left, system.eps, jnp.abs(at.x)
+    left, eps, size = at.probes.left, at.eps(system), jnp.abs(at.x)
     near = _NEAR * eps * (size + eps * at.reach)
     far = _FAR * (size + jnp.abs(at.x - x0) + eps**0.5 * at.reach)
     pattern = scattered(Vector((at.x,)), (left + 1) // 2).blocks[0]

@@ -18,6 +18,7 @@ from jaxstep._drivers.job import Job, Solver, State, Step
 from jaxstep._drivers.judging import can_judge
 from jaxstep._iteration.task import Limits
 
+from .derivative_free import DerivativeFree
 from .system import System, largest
 
 # Above this many unknowns, the runs of a batch on a CPU take turns, so each has its own branches.
@@ -94,8 +95,10 @@ class RootSearch(SystemJob):
 
         def run(limits: Limits, start: Array) -> tuple[Root, None]:
             job = dataclasses.replace(self.with_task(limits=limits), x0=start)
-            # Over a large grid, float32's rounding can hide that the Jacobian is singular.
-            return solver(job) if system.pattern is None else job.in_best_precision(solver), None
+            # Over a large grid, float32's rounding can hide that the Jacobian is singular. And
+            # with no Jacobian, nothing shows that a small residual leaves `x` far from the root.
+            is_coarse = system.pattern is not None or isinstance(self.iteration, DerivativeFree)
+            return job.in_best_precision(solver) if is_coarse else solver(job), None
 
         if system.limits.gtol is not None or not can_judge(system):
             return solver(self)

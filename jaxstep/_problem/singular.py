@@ -96,7 +96,8 @@ class _Plan:
         varying: The values that depend on `x`.
         zeroable: Those of them in which data or a threshold may pin an element at 0.
         roots: The roots and powers of those.
-        guarded: The values on the way from a possible infinity to what absorbs it.
+        infinite: Those of the varying values that may overflow.
+        guarded: The values on the way from one of those to what absorbs it.
     """
 
     def __init__(self, program: _Program) -> None:
@@ -115,7 +116,7 @@ class _Plan:
 
         # Only what is absorbed matters, since any other infinity shows in the value.
         self.guarded, absorbed = set[int](), set[int]()
-        infinite &= self.varying
+        self.infinite = infinite = infinite & self.varying
         for step in reversed(list(filter(_passes_elements, program.steps))):
             on_the_way = step.results[0] in absorbed
             places = infinite.intersection(step.operands if on_the_way else _absorbs(step))
@@ -187,7 +188,10 @@ def _evaluate(program: _Program, plan: _Plan, *inputs: Any) -> list[Any]:
         if result in plan.roots:
             held.append(flags[0] & (fixed[0] == 0))
         if result in plan.guarded:
-            held += [_overflows(value) for value in (*fixed, *bind(step.equation, fixed))]
+            # Any other operand is large only by its units, as a star's mass is in grams.
+            pairs = zip(step.operands, fixed, strict=True)
+            suspects = [value for place, value in pairs if place in plan.infinite]
+            held += [_overflows(value) for value in (*suspects, *bind(step.equation, fixed))]
         if held:
             masks = [functools.reduce(jnp.logical_or, held)] * len(operands)
             if step.name == "div":

@@ -12,20 +12,18 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.vector import (
-    Vector,
     cast_like,
     contract,
     finite,
-    flatten,
     row_of,
     select,
-    unflatten,
 )
 from jaxstep._linalg.box_qp import within_bounds
 from jaxstep._linalg.operators import Solution, Symmetric
-from jaxstep._linalg.products import diagonal_of, whole_matrix
-from jaxstep._problem.problem import Problem
+from jaxstep._linalg.products import diagonal_of
 from jaxstep._termination.candidates import PLATEAU_STEPS
+
+from .scaled import Scaled
 
 # A crossing is found to this share of the rise, and a last correction takes it further.
 _ACCURACY = 1e-3
@@ -128,19 +126,8 @@ class _Local(NamedTuple):
         return jnp.where(shrinks, x * (t / self.t) ** powers, x + (t - self.t) * self.tangent)
 
 
-def _like(problem: Problem) -> Vector:
-    return problem.like_x.map(lambda block: jnp.zeros(block.shape, block.dtype))
-
-
-def expand(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
-    """The value, the gradient and the Hessian."""
-    like = _like(problem)
-    point = problem.evaluate(unflatten(x, like))
-    return point.value, flatten(point.grad), whole_matrix(problem.hessian_at(point), like)
-
-
-def _local(problem: Problem, ray: Ray, t: Array, x: Array, radius: Array) -> _Local:
-    value, grad, hessian = expand(problem, x)
+def _local(f: Scaled, ray: Ray, t: Array, x: Array, radius: Array) -> _Local:
+    value, grad, hessian = f.expand(x)
     is_blocked = jnp.where(grad > 0, x <= ray.lower, x >= ray.upper) & (grad != 0)
     held = ray.pinned | (ray.lower == ray.upper) | is_blocked
     direction, diagonal = jnp.where(t < ray.rooms, ray.direction, 0), jnp.abs(diagonal_of(hessian))
@@ -157,7 +144,7 @@ def _local(problem: Problem, ray: Ray, t: Array, x: Array, radius: Array) -> _Lo
     model = Symmetric(hessian * scales[:, None] * scales, jnp.where(is_peak, inwards, slopes))
 
     def solve(model: Symmetric) -> tuple[Solution, Array]:
-        return model.solve(problem.product_eps), jnp.array(True)
+        return model.solve(f.problem.product_eps), jnp.array(True)
 
     face = within_bounds(
         model, jnp.where(held, 0, low), jnp.where(held, 0, high), solve, held, _MOST_FACES
@@ -180,7 +167,7 @@ def _local(problem: Problem, ray: Ray, t: Array, x: Array, radius: Array) -> _Lo
         slope=jnp.sum(grad * direction + pull * step),
         curvature=stiffness + jnp.sum(pull * tangent),
         stiffness=stiffness,
-        digits=jnp.sum(jnp.where(is_in, diagonal * (problem.eps * x) ** 2, 0)),
+        digits=jnp.sum(jnp.where(is_in, diagonal * (f.problem.eps * x) ** 2, 0)),
         exits=jnp.where(effects < _SETTLED * ray.rise, moves, 0),
     )
 
@@ -229,16 +216,16 @@ def _next_t(ray: Ray, at: _State, short: Array, height: Array) -> Array:
     return jnp.where(is_sound, t, jnp.where(at.outside < jnp.inf, middle, growth * inside))
 
 
-def _tolerance(problem: Problem, ray: Ray, origin_value: Array, base: _Local) -> Array:
-    return _ACCURACY * ray.rise + _ROUNDINGS * problem.eps * jnp.abs(origin_value) + base.digits
+def _tolerance(f: Scaled, ray: Ray, origin_value: Array, base: _Local) -> Array:
+    return _ACCURACY * ray.rise + _ROUNDINGS * f.problem.eps * jnp.abs(origin_value) + base.digits
 
 
-def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
+def _advance(f: Scaled, ray: Ray, state: _State) -> _State:
     radius = _LONGEST / _CUT ** jnp.minimum(state.corrections, _MOST_CORRECTIONS).astype(
         state.t.dtype
     )
-    new = _local(problem, ray, state.t, state.trial, radius)
-    is_first, eps = state.evaluations == 0, problem.eps
+    new = _local(f, ray, state.t, state.trial, radius)
+    is_first, eps = state.evaluations == 0, f.problem.eps
     origin_value = jnp.where(is_first, new.value, state.origin_value)
     rounding = _ROUNDINGS * eps * jnp.abs(origin_value)
     is_finite = jnp.isfinite(new.value + new.gain + new.slope + new.curvature)
@@ -248,7 +235,7 @@ def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
     # Where no step in the others is lower, the model's promise is void.
     base = base._replace(gain=jnp.where(step_length < eps**0.5, 0, base.gain))
     height = base.value - base.gain - origin_value
-    tolerance = _tolerance(problem, ray, origin_value, base)
+    tolerance = _tolerance(f, ray, origin_value, base)
     short, longest = ray.rise - height, jnp.minimum(jnp.max(ray.rooms), ray.longest)
 
     is_undefined = ~is_finite & (state.step_length == 0)
@@ -329,21 +316,21 @@ def _advance(problem: Problem, ray: Ray, state: _State) -> _State:
     return cast_like(following, state)
 
 
-def _leave_plateau(problem: Problem, ray: Ray, at: _State) -> _State:
+def _leave_plateau(f: Scaled, ray: Ray, at: _State) -> _State:
     """Goes on from any lower point that lies back over a plateau.
 
     A variance by its logarithm may fade along the profile, and be needed again further out.
     """
-    base, like = at.base, _like(problem)
+    base = at.base
     shares = jnp.asarray(PLATEAU_STEPS, base.x.dtype)
 
     def trial(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         move = row_of(shares, number // 2) * row_of(base.exits, number % 2)
         x = ray.at(base.t, base.x + move)
-        value = problem(unflatten(x, like))[0]
+        value = f.value(x)
         return select(value < best[1], (x, value), best)
 
-    least = base.value - base.gain - _tolerance(problem, ray, at.origin_value, base)
+    least = base.value - base.gain - _tolerance(f, ray, at.origin_value, base)
     x, value = control.fori_loop(0, 2 * shares.size, trial, (base.x, least))
     is_spent = at.evaluations >= _MOST_EVALUATIONS
     status = first_that_holds([(is_spent, Status.MAX_EVALUATIONS)], Status.RUNNING)
@@ -358,7 +345,7 @@ def _leave_plateau(problem: Problem, ray: Ray, at: _State) -> _State:
     return cast_like(select(value < least, resumed, at), at)
 
 
-def cross(problem: Problem, ray: Ray) -> Crossing:
+def cross(f: Scaled, ray: Ray) -> Crossing:
     x, zero, count = ray.origin, jnp.zeros_like(ray.rise), jnp.int32(0)
     blank = _Local(x, zero, zero, x, x, *[zero] * 5, jnp.stack([x, x]))
     no = count > 0
@@ -368,8 +355,8 @@ def cross(problem: Problem, ray: Ray) -> Crossing:
     )
 
     def step(state: _State) -> _State:
-        at = _advance(problem, ray, state)
+        at = _advance(f, ray, state)
         is_due = (at.found.status == Status.CONVERGED.value) & jnp.any(at.base.exits != 0)
-        return control.cond(is_due, lambda: _leave_plateau(problem, ray, at), lambda: at)
+        return control.cond(is_due, lambda: _leave_plateau(f, ray, at), lambda: at)
 
     return control.while_loop(lambda at: at.found.status == Status.RUNNING.value, step, first).found

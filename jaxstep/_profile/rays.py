@@ -18,7 +18,8 @@ from jaxstep._iteration.task import Task
 from jaxstep._linalg.operators import Symmetric
 from jaxstep._native.parts import compiled
 from jaxstep._problem.evaluator import Evaluator
-from jaxstep._profile.crossing import Crossing, Ray, cross, expand
+from jaxstep._profile.crossing import Crossing, Ray, cross
+from jaxstep._profile.scaled import Scaled
 
 # A curve reaches this many times as far as its interval.
 _CURVE_REACH = 1.5
@@ -30,10 +31,17 @@ _MOST_CORRELATION = 1 - 1e-6
 
 def _cross(obstacle: str | None, evaluator: Evaluator, ray: Ray, x64: bool | None) -> Crossing:
     """In float32, a large likelihood rounds by as much as it has to rise."""
-    run = compiled("profile", cross, obstacle)
-    if x64 is None:
-        return run(evaluator.problem, ray)
-    return precision.narrow(run(evaluator.widened(x64).problem, precision.widen(ray)))
+    if x64 is not None:
+        wide = _cross(obstacle, evaluator.widened(x64), precision.widen(ray), None)
+        return precision.narrow(wide)
+    units = (f := Scaled.at(evaluator.problem, ray.origin)).units
+    unit = jnp.max(jnp.where(ray.direction == 0, 0, units / jnp.abs(ray.direction)))
+    origin, direction, lower, upper = (
+        each / units for each in (ray.origin, unit * ray.direction, ray.lower, ray.upper)
+    )
+    scaled = Ray(origin, direction, ray.pinned, lower, upper, ray.rise, ray.longest / unit)
+    found = compiled("profile", cross, obstacle)(f, scaled)
+    return found._replace(x=found.x * units, t=found.t * unit, best=found.best * units)
 
 
 class Rays:
@@ -122,7 +130,7 @@ def intervals(rays: Rays, indices: tuple[int, ...], rise: Array, points: int) ->
 
 def outline(rays: Rays, indices: tuple[int, ...], rise: Array, points: int) -> dict[str, Any]:
     """The rays are spread evenly for the ellipse that the two intervals and the Hessian suggest."""
-    axes, (_, _, hessian) = rays.axes(indices), expand(rays.problem, rays.origin)
+    axes, hessian = rays.axes(indices), Scaled.at(rays.problem, rays.origin).expand(rays.origin)[2]
     directions = jnp.concatenate([-axes, axes])
     sides = rays(directions, directions != 0, rise, jnp.inf)
     widths = jnp.where(sides.status == Status.UNBOUNDED.value, 0, sides.t).reshape(2, 2).max(axis=0)

@@ -20,10 +20,13 @@ from .prediction import Prediction
 
 # For a step to take, the residual shrinks by this factor.
 _ACCURACY = 1e-3
-# Or it gets as many products as the run took iterations, within limits.
+# Or it gets as many products as the run took iterations, within limits. A run that began on a
+# saddle took none, so the search for a negative curvature always gets the most.
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 20, 1000
 # The scaled gradient of a sum of squares is off by this many roundings of the residuals' norm.
 _SLOPE_ROUNDINGS = 4
+# The factor on the shift from one search to the next, and their number. In float32 it then nears 1.
+_SHIFT_UP, _MOST_SEARCHES = 16, 7
 
 
 def most_products(summary: RunSummary, thorough: Array, factor: int = 1) -> Array:
@@ -56,7 +59,7 @@ def predict(
     tolerance: Array,
     summary: RunSummary,
     solves: Array,
-    thorough: Array,
+    attempts: Array,
     *,
     newton: Array,
     certifies: bool,
@@ -64,13 +67,17 @@ def predict(
 ) -> Prediction:
     """Finds Newton's step, or if not `newton`, looks for a negative curvature.
 
-    A solve for a random target cannot converge while there is one.
+    A solve for a random target cannot converge while there is one. It stops at the first that is
+    below `-shift`, which may be too faint to show a fall, so each later attempt shifts further.
     """
     unit, scales = curvature.unit, curvature.scales
     free, landing = _free_and_landing(domain, point, curvature, tolerance)
 
+    shift = jnp.where(newton, 0, eps / 2 * _SHIFT_UP ** attempts.astype(unit.dtype))
+    thorough = attempts > 0
+
     def matvec(vector: Vector) -> Vector:
-        return masked(hessian(vector * scales) * (scales / unit), free)
+        return masked(hessian(vector * scales) * (scales / unit) + shift * vector, free)
 
     def precondition(vector: Vector) -> Vector:
         if domain.preconditioner is None:
@@ -90,17 +97,22 @@ def predict(
         done = (has_step & at.has_shrunk(_ACCURACY)) | (newton & certifies & is_complete(at))
         return done | (at.products >= limit) | ~solves
 
-    limit = most_products(summary, thorough & newton)
+    # A run that began on a saddle took few iterations, however faint its negative curvature is.
+    limit = jnp.where(newton, most_products(summary, thorough), _MOST_PRODUCTS)
     target = masked(select(newton, -point.grad * (scales / unit), scattered(point.x, 1)), free)
-    flat = jnp.where(newton, _SLOPE_ROUNDINGS**2 * eps**2, FLAT_ROUNDINGS * eps).astype(unit.dtype)
+    flat = jnp.where(newton, _SLOPE_ROUNDINGS**2 * eps**2, 0).astype(unit.dtype)
     found = conjugate_gradients(matvec, target, precondition, is_done, flat=flat)
-    complete = found.stopped | is_complete(found)
+    negative = ~newton & (found.curvature <= 0)
+    # A flat direction, which the shift alone holds up, fills the solution.
+    is_flat = found.decrease <= FLAT_ROUNDINGS * shift * (found.solution @ found.solution)
+    may_sharpen = negative & (attempts + 1 < _MOST_SEARCHES)
+    complete = jnp.where(newton, found.stopped | is_complete(found), ~may_sharpen)
     return Prediction(
         step=found.solution * scales + landing,
         decrease=unit * found.decrease,
-        weakest=found.direction.map(lambda block: jnp.where(found.stopped, block, 0)),
-        curvature=found.curvature,
-        negative=~newton & (found.curvature < -flat * (found.direction @ found.direction)),
+        weakest=select(found.stopped, found.direction, select(is_flat, found.solution, 0 * target)),
+        curvature=found.curvature - shift * (found.direction @ found.direction),
+        negative=negative,
         ill_conditioned=found.products >= limit,
         doubt=jnp.where(complete, Status.RUNNING.value, Status.UNVERIFIED.value),
     )

@@ -50,8 +50,8 @@ class Check(NamedTuple):
         if_unsettled: The status if Newton's step promises a decrease that no trial finds.
         doubt: The status if it promises none, unless that is `RUNNING`.
         towards_zero: Whether it promises about the whole value.
-        attempts: The earlier ones at Newton's step. A later one takes in a gradient from beyond a
-            kink, or solves more thoroughly.
+        attempts: The earlier ones at this candidate. A later one takes in a gradient from beyond a
+            kink, solves more thoroughly, or looks for a stronger negative curvature.
         cuts: For few variables, the model's gradient and the nearest from beyond a kink.
         inverse: Beside them, that of the last prediction.
         bowl: Beside them too, what it gives the certificate to verify.
@@ -97,7 +97,7 @@ def _predict(
     normal: Vector | None,
     summary: RunSummary,
     candidate: Array,
-    thorough: Array,
+    attempts: Array,
     certifies: bool,
 ) -> tuple[Curvature, Prediction]:
     domain, newton = problem.domain, candidate == NEWTON
@@ -115,11 +115,13 @@ def _predict(
     hessian = problem.hessian_at(point)
     curvature = scaling.measure(domain, point, hessian, summary.fall)
     tolerance = margins.margins_at(domain, point, curvature, summary).tolerance
-    known = domain, point, hessian, curvature, tolerance, summary, solves, thorough
+    known = domain, point, hessian, curvature, tolerance, summary, solves
     if domain.feasible.is_projected:
-        return curvature, projected.predict(*known)
+        return curvature, projected.predict(*known, attempts > 0)
     eps = problem.product_eps
-    return curvature, matrix_free.predict(*known, newton=newton, certifies=certifies, eps=eps)
+    return curvature, matrix_free.predict(
+        *known, attempts, newton=newton, certifies=certifies, eps=eps
+    )
 
 
 def _bowl(prediction: Prediction, known: Margins, is_plain: Array) -> Bowl:
@@ -150,7 +152,7 @@ def prepare(
         cut = select(again, kinks.aggregate(*check.cuts, check.inverse), cut)
         normal = select(again, kinks.normal(*check.cuts, jnp.abs(point.value)), x.zeros_like())
     curvature, prediction = _predict(
-        problem, point, cut.grad, normal, summary, candidate, again, certifies
+        problem, point, cut.grad, normal, summary, candidate, check.attempts, certifies
     )
     decrease = prediction.decrease + cut.error
 
@@ -264,10 +266,13 @@ def conclude(
     ]
     status = first_that_holds(cases, check.status)
     if check.cuts is None:
-        again = (status == Status.UNVERIFIED.value) & ~gives_up
+        again = newton & (status == Status.UNVERIFIED.value) & ~gives_up
+        is_faint = (candidate == CURVATURE) & (check.doubt == Status.UNVERIFIED.value)
+        again |= is_faint & is_success(status)
     else:
         unsettled = (status == check.if_unsettled) & ~_is_settled(check)
         again = unsettled & (check.cuts[1].error < jnp.inf) & (check.attempts < kinks.MOST_SIDES)
-    again &= newton & certifies
-    following = jnp.where(again, NEWTON, jnp.where(is_success(status), check.following, NONE))
-    return status, following, check.attempts + again.astype(jnp.int32)
+        again &= newton
+    again &= certifies
+    following = jnp.where(again, candidate, jnp.where(is_success(status), check.following, NONE))
+    return status, following, jnp.where(again, check.attempts + 1, 0)

@@ -184,3 +184,29 @@ def test_a_design_does_not_end_where_its_determinant_is_all_rounding():
     errors = np.abs(np.sort(runs.x) - [-1, -(0.2**0.5), 0.2**0.5, 1]).max(axis=1)
     np.testing.assert_array_equal(runs.success, errors < 0.01)
     assert np.mean(runs.success) > 0.9
+
+
+def test_a_map_that_contracts_slowly_is_solved_to_the_precision_of_its_unknowns():
+    places = np.arange(1, 202) * (spacing := 1000 / 202)
+
+    def sweep(heads):
+        edged = jnp.concatenate([jnp.full(1, 100.0), heads, jnp.full(1, 98.0)])
+        return (edged[2:] + edged[:-2]) / 2 + spacing**2 / 4e4
+
+    result = fixed_point(sweep, jnp.full(201, 99.0))
+    assert result.success and result.x.dtype == jnp.float32
+    np.testing.assert_allclose(result.x, 100 - places / 500 + places * (1000 - places) / 4e4, 1e-5)
+
+
+def test_marginals_that_agree_only_in_float32_have_potentials():
+    rng = np.random.default_rng(0)
+    cost, (rows, columns) = rng.uniform(0, 8, (300, 300)), rng.dirichlet(np.ones(300), 2)
+
+    def sinkhorn(p):
+        other = jnp.log(columns) - jax.nn.logsumexp(p[:, None] - cost, 0)
+        return jnp.log(rows) - jax.nn.logsumexp(other[None, :] - cost, 1)
+
+    result = fixed_point(sinkhorn, jnp.zeros(300))
+    plan = np.exp(np.asarray(result.x, float)[:, None] - cost)
+    assert result.success
+    np.testing.assert_allclose(np.sum(plan * columns / plan.sum(0), 1), rows, 1e-4)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 
 from jaxstep import least_squares, solve
 
@@ -37,3 +38,17 @@ def test_three_factors_that_act_only_together_leave_zero():
 
     fits = jax.vmap(fit)(tensors)
     assert np.all(fits.success) and np.max(fits.value) < 1e-8
+
+
+@pytest.mark.parametrize(("size", "load"), [(201, 3), (400, 30), (1000, 300)])
+def test_a_column_of_many_segments_buckles_beyond_its_critical_load(size, load):
+    def energy(angles, load):
+        bends = jnp.diff(angles, prepend=0.0) * size
+        return jnp.mean(bends**2 / 2 + load * jnp.cos(angles))
+
+    light, heavy = (solve(energy, jnp.zeros(size), args=(each,)) for each in (2.0, float(load)))
+    assert light.success and not np.any(light.x)
+    # Euler's elastica: the root of the load is the elliptic integral of the tip's half angle.
+    gap = scipy.optimize.brentq(lambda m: scipy.special.ellipkm1(m) - load**0.5, 1e-30, 1)
+    assert heavy.success
+    np.testing.assert_allclose(abs(heavy.x[-1]), 2 * np.arccos(gap**0.5), 0.03)

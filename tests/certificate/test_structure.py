@@ -41,12 +41,12 @@ def test_gram_schmidt_resolves_a_curvature_far_below_the_precision():
 
 
 def test_a_survey_finds_the_variable_that_has_faded_and_its_part_is_the_same_function():
-    def f(x):
-        return jnp.sum(jnp.where(jnp.arange(300) == 42, jnp.exp(-x), (x - 1) ** 2)) + 50
+    def f(x, fading=42):
+        return jnp.sum(jnp.where(jnp.arange(300) == fading, jnp.exp(-x), (x - 1) ** 2)) + 50
 
     @jax.jit
-    def look(x):
-        problem = trace(lambda leaves: (f(leaves[0]), None), [x], True)
+    def look(x, fading=42):
+        problem = trace(lambda leaves: (f(leaves[0], fading), None), [x], True)
         merit = merits.Objective(Evaluator(problem, [None]))
         seen = survey.survey(merit, x, jnp.zeros(300), 20)
         part = Part(merit.evaluator, seen.places, x, jnp.zeros(300))
@@ -55,4 +55,5 @@ def test_a_survey_finds_the_variable_that_has_faded_and_its_part_is_the_same_fun
     is_clear, first, values = look(x := jnp.ones(300).at[42].set(20))
     assert not is_clear and first == 42
     np.testing.assert_allclose(values, [f(x), f(0 * x)], 1e-6)
-    assert look(jnp.ones(300))[0]
+    # At 1 it has not faded, but can still gain.
+    assert not look(jnp.ones(300))[0] and look(jnp.ones(300), -1)[0]

@@ -75,3 +75,10 @@ def test_a_fit_has_the_estimates_and_the_errors_of_scipy(name, start):
     assert fit.success
     np.testing.assert_allclose(fit.x, expected, rtol=1e-4)
     np.testing.assert_allclose(fit.standard_errors, np.sqrt(np.diag(covariance)), rtol=1e-2)
+
+
+def test_a_variable_that_is_huge_only_by_its_units_keeps_its_derivative():
+    mass, sun = jnp.full(1, 3e32), jnp.float32(1e32)
+    problem = trace(lambda leaves: jnp.sum(jnp.exp(-leaves[0] / sun)), [mass], False)
+    slope = problem.gradient(problem.layout.pack([mass])).blocks[0]
+    np.testing.assert_allclose(slope, -np.exp(-3) / 1e32, 1e-5)

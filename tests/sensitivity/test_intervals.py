@@ -271,3 +271,26 @@ def test_a_decay_through_four_points_has_three_open_sides(x64):
     assert found.success
     np.testing.assert_allclose(found.lower[:2], [-np.inf, 22.203], 1e-3)
     np.testing.assert_allclose(found.upper, [16.057, np.inf, np.inf], 2e-3)
+
+
+@pytest.mark.slow
+def test_a_variance_that_fades_along_the_profile_is_brought_back():
+    def f(p, effects, errors):
+        variances = errors**2 + jnp.exp(p[1])
+        return jnp.sum(jnp.log(variances) + (effects - p[0]) ** 2 / variances) / 2
+
+    @jax.vmap
+    def analyse(*data):
+        fit = jaxstep.solve(f, jnp.array([5.0, 5]), args=data)
+        return fit, jaxstep.profile(f, fit.x, args=data, level=0.95, parameters=0)
+
+    rng = np.random.default_rng(0)
+    errors = rng.uniform(5, 20, (200, 8))
+    effects = rng.normal(8, np.hypot(errors, 6))
+    fits, ends = analyse(effects, errors)
+    variances = errors[..., None] ** 2 + np.linspace(0, 60, 1000) ** 2
+    assert np.all(ends.success[fits.success]) and np.sum(fits.success) > 50
+    for end in ends.lower, ends.upper:
+        misses = (effects - np.asarray(end)[:, :1])[..., None]
+        rises = np.sum(np.log(variances) + misses**2 / variances, 1).min(1) / 2 - fits.value
+        np.testing.assert_allclose(rises[fits.success], 1.9207, 0.02)
