@@ -244,9 +244,13 @@ def _advance(f: Scaled, ray: Ray, state: _State) -> _State:
     is_settled = ~is_undefined & (base.gain <= allowed)
     is_inside = is_settled & (short > 0)
     is_outside = is_undefined | (is_settled & (short <= 0))
+    inside = select(is_inside | is_first, base, state.inside)
+    # On a plateau, a step that promises next to nothing can be long enough to leave the domain.
+    is_wild = is_undefined & (inside.exits[0] != 0)
+    step, tangent = (jnp.where(is_wild, 0, each) for each in (inside.step, inside.tangent))
     at = state._replace(
         base=base,
-        inside=select(is_inside | is_first, base, state.inside),
+        inside=inside._replace(step=step, tangent=tangent),
         outside=jnp.where(is_outside, state.t, state.outside),
         is_edge=jnp.where(is_outside, is_undefined, state.is_edge),
         is_sure=jnp.where(is_outside, state.t <= _SHORT * state.inside.t, state.is_sure),
