@@ -50,6 +50,8 @@ _LONGEST_FIRST = 1e3
 # The others' first step at each point is at most so many of those errors, and each that follows
 # `1 / _CUT` times more. A step visits so many faces of the box.
 _LONGEST, _MOST_FACES = 30, 3
+# One has faded once its error is so many times its size and its error at the origin.
+_FADED = 1e3
 # One that lies on a maximum is given this slope, in such errors, so that it leaves.
 _TILT = 0.1
 # A step is short if it multiplies the distance by less than this.
@@ -112,6 +114,7 @@ class _Local(NamedTuple):
     curvature: Array
     stiffness: Array  # The curvature with the others held.
     digits: Array  # The cost of the last digits of `x`.
+    scales: Array  # Each variable's error with the others held.
     exits: Array  # The moves to the origin and to 0, of the others that have no effect over them.
 
     @property
@@ -126,7 +129,7 @@ class _Local(NamedTuple):
         return jnp.where(shrinks, x * (t / self.t) ** powers, x + (t - self.t) * self.tangent)
 
 
-def _local(f: Scaled, ray: Ray, t: Array, x: Array, radius: Array) -> _Local:
+def _local(f: Scaled, ray: Ray, t: Array, x: Array, radius: Array, first_scales: Array) -> _Local:
     value, grad, hessian = f.expand(x)
     is_blocked = jnp.where(grad > 0, x <= ray.lower, x >= ray.upper) & (grad != 0)
     held = ray.pinned | (ray.lower == ray.upper) | is_blocked
@@ -137,6 +140,11 @@ def _local(f: Scaled, ray: Ray, t: Array, x: Array, radius: Array) -> _Local:
     scales = jnp.where(
         (diagonal > 0) & (diagonal < jnp.inf), diagonal**-0.5, jnp.where(x == 0, 1, jnp.abs(x))
     )
+    moves = jnp.where(held[None, :], 0, jnp.stack([ray.origin - x, -x]))
+    effects = jnp.abs(grad[None, :] * moves) + diagonal[None, :] * moves**2
+    exits = jnp.where(effects < _SETTLED * ray.rise, moves, 0)
+    # On a plateau, a step that promises next to nothing would throw a variable out of the domain.
+    held |= (exits[0] != 0) & (scales > _FADED * (first_scales + jnp.abs(x) + jnp.abs(ray.origin)))
     low, high = (jnp.clip((end - x) / scales, -radius, radius) for end in (ray.lower, ray.upper))
     # A width that enters as its square has no slope at 0, even once that has become a maximum.
     slopes, inwards = grad * scales, jnp.where(high >= -low, -_TILT, _TILT)
@@ -155,8 +163,6 @@ def _local(f: Scaled, ray: Ray, t: Array, x: Array, radius: Array) -> _Local:
         face.held, 0, -scales * face.solution.factors.solve(jnp.where(face.held, 0, scales * pull))
     )
     stiffness = jnp.sum(pull * direction)
-    moves = jnp.where(held, 0, jnp.stack([ray.origin - x, -x]))
-    effects = jnp.abs(grad[None, :] * moves) + diagonal[None, :] * moves**2
     return _Local(
         x=x,
         t=t,
@@ -168,7 +174,8 @@ def _local(f: Scaled, ray: Ray, t: Array, x: Array, radius: Array) -> _Local:
         curvature=stiffness + jnp.sum(pull * tangent),
         stiffness=stiffness,
         digits=jnp.sum(jnp.where(is_in, diagonal * (f.problem.eps * x) ** 2, 0)),
-        exits=jnp.where(effects < _SETTLED * ray.rise, moves, 0),
+        scales=scales,
+        exits=exits,
     )
 
 
@@ -193,6 +200,7 @@ class _State(NamedTuple):
     is_edge: Array  # Whether `f` was not finite there.
     is_sure: Array  # Whether a short step led there, so that the others kept to their valley.
     origin_value: Array
+    first_scales: Array
     first: Array
     corrections: Array
     evaluations: Array
@@ -224,7 +232,7 @@ def _advance(f: Scaled, ray: Ray, state: _State) -> _State:
     radius = _LONGEST / _CUT ** jnp.minimum(state.corrections, _MOST_CORRECTIONS).astype(
         state.t.dtype
     )
-    new = _local(f, ray, state.t, state.trial, radius)
+    new = _local(f, ray, state.t, state.trial, radius, state.first_scales)
     is_first, eps = state.evaluations == 0, f.problem.eps
     origin_value = jnp.where(is_first, new.value, state.origin_value)
     rounding = _ROUNDINGS * eps * jnp.abs(origin_value)
@@ -244,17 +252,14 @@ def _advance(f: Scaled, ray: Ray, state: _State) -> _State:
     is_settled = ~is_undefined & (base.gain <= allowed)
     is_inside = is_settled & (short > 0)
     is_outside = is_undefined | (is_settled & (short <= 0))
-    inside = select(is_inside | is_first, base, state.inside)
-    # On a plateau, a step that promises next to nothing can be long enough to leave the domain.
-    is_wild = is_undefined & (inside.exits[0] != 0)
-    step, tangent = (jnp.where(is_wild, 0, each) for each in (inside.step, inside.tangent))
     at = state._replace(
         base=base,
-        inside=inside._replace(step=step, tangent=tangent),
+        inside=select(is_inside | is_first, base, state.inside),
         outside=jnp.where(is_outside, state.t, state.outside),
         is_edge=jnp.where(is_outside, is_undefined, state.is_edge),
         is_sure=jnp.where(is_outside, state.t <= _SHORT * state.inside.t, state.is_sure),
         origin_value=origin_value,
+        first_scales=jnp.where(is_first, new.scales, state.first_scales),
     )
     t = jnp.minimum(_next_t(ray, at, short, jnp.where(is_undefined, jnp.inf, height)), longest)
     # After a long step it may be the others that left the domain, so that is no end of the bracket.
@@ -343,7 +348,7 @@ def _leave_plateau(f: Scaled, ray: Ray, at: _State) -> _State:
         trial=x,
         t=base.t,
         step_length=0 * base.t,
-        outside=jnp.inf,
+        outside=base.t + jnp.inf,
         corrections=0 * at.corrections,
     )
     return cast_like(select(value < least, resumed, at), at)
@@ -351,11 +356,11 @@ def _leave_plateau(f: Scaled, ray: Ray, at: _State) -> _State:
 
 def cross(f: Scaled, ray: Ray) -> Crossing:
     x, zero, count = ray.origin, jnp.zeros_like(ray.rise), jnp.int32(0)
-    blank = _Local(x, zero, zero, x, x, *[zero] * 5, jnp.stack([x, x]))
+    blank = _Local(x, zero, zero, x, x, zero, zero, zero, zero, zero, x, jnp.stack([x, x]))
     no = count > 0
     found = Crossing(x, zero, zero, count + Status.RUNNING.value, x, zero)
     first = _State(
-        found, x, zero, zero, blank, blank, zero + jnp.inf, no, no, zero, zero, count, count
+        found, x, zero, zero, blank, blank, zero + jnp.inf, no, no, zero, x, zero, count, count
     )
 
     def step(state: _State) -> _State:
