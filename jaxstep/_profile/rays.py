@@ -18,7 +18,8 @@ from jaxstep._iteration.task import Task
 from jaxstep._linalg.operators import Symmetric
 from jaxstep._native.parts import compiled
 from jaxstep._problem.evaluator import Evaluator
-from jaxstep._profile.crossing import Crossing, Ray, cross
+from jaxstep._profile.crossing import Crossing, cross
+from jaxstep._profile.local import Ray
 from jaxstep._profile.scaled import Scaled
 
 # A curve reaches this many times as far as its interval.
