@@ -111,7 +111,9 @@ def _is_root(system: System, at: State, x0: Array) -> Array:
     # Roots may fill a region.
     is_zero = is_least | crosses | (afar == 0)
     if system.is_fixed_point:
-        is_zero &= ~has_run_off(system, at.x - x0, at.peak)
+        # Finer roundings count only for a residual that has fallen far below the caller's.
+        is_fine = size <= _PROBED_FALL**2 * at.peak
+        is_zero &= ~has_run_off(jnp.where(is_fine, system.eps, system.data_eps), at.x - x0, at.peak)
     return jnp.all(is_zero | _was_solved(system, at, x0))
 
 

@@ -287,7 +287,9 @@ def step(system: System, x0: Array, state: State) -> State:
     is_small = at.base.is_root(system, at.noise, steady, at.first)
     if system.is_fixed_point:
         sizes = at.first + at.base.terms - jnp.abs(at.base.x)
-        is_small &= ~jnp.any(rounding.has_run_off(system, at.base.x - x0, sizes) & (at.first > 0))
+        is_small &= ~jnp.any(
+            rounding.has_run_off(system.eps, at.base.x - x0, sizes) & (at.first > 0)
+        )
     on_asymptote = is_small & (at.strides >= _STRIDES)
     is_root = is_small & (is_settled | (largest(at.base.residuals) == 0)) & ~on_asymptote
 

@@ -68,9 +68,9 @@ class Linearised(NamedTuple):
         return jnp.all((self.excess(system, noise) == 0) & is_regular)
 
 
-def has_run_off(system: System, travelled: Array, sizes: Array) -> Array:
+def has_run_off(eps: Array | float, travelled: Array, sizes: Array) -> Array:
     """Which unknowns have gone so far that residuals of these sizes round away, as in `x + 1`."""
-    return ROUNDINGS * system.eps * jnp.abs(travelled) > _SHRUNK * sizes
+    return ROUNDINGS * eps * jnp.abs(travelled) > _SHRUNK * sizes
 
 
 def is_steady(old: Linearised, new: Linearised) -> Array:

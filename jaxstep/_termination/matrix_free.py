@@ -105,12 +105,13 @@ def predict(
     negative = ~newton & (found.curvature <= 0)
     # A flat direction, which the shift alone holds up, fills the solution.
     is_flat = found.decrease <= FLAT_ROUNDINGS * shift * (found.solution @ found.solution)
+    flat_part = found.solution.map(lambda block: jnp.where(is_flat, block, 0))
     may_sharpen = negative & (attempts + 1 < _MOST_SEARCHES)
     complete = jnp.where(newton, found.stopped | is_complete(found), ~may_sharpen)
     return Prediction(
         step=found.solution * scales + landing,
         decrease=unit * found.decrease,
-        weakest=select(found.stopped, found.direction, select(is_flat, found.solution, 0 * target)),
+        weakest=select(found.stopped, found.direction, flat_part),
         curvature=found.curvature - shift * (found.direction @ found.direction),
         negative=negative,
         ill_conditioned=found.products >= limit,
