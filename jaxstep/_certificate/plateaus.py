@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core import control
-
 from .clusters import detached
 from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
@@ -28,20 +26,23 @@ def _is_thrown(claim: Claim) -> Array:
 
 
 def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
-    """Whether a fit has more redundant directions at `x` than at the start, and no bound holds."""
+    """Whether a fit has more redundant directions at `x` than elsewhere, and no bound holds."""
     merit, x = claim.merit, at.model.x
     # A multiple root loses rank too, and is no plateau.
     if type(merit) is not SumOfSquares or not merit.has_model or merit.evaluator.is_projected:
         return False
 
-    def subtract(number: Array, count: Array) -> Array:
-        point = jnp.where(number == 0, claim.x0, x)
+    # The start may be on the same plateau, but a true redundancy holds everywhere.
+    points = jnp.stack([x, claim.x0, claim.nearest(claim.x0 / _THROWN)])
+
+    def redundancies(point: Array) -> Array:
         value, residuals, columns = merit.linearise(point, claim.sizes)
         model = model_of(claim, point, Expansion.gauss_newton(value, 0 * residuals, columns))
-        return jnp.sum(model.is_flat, dtype=jnp.int32) - count
+        return jnp.sum(model.is_flat, dtype=jnp.int32)
 
+    counts = jax.lax.map(redundancies, points)
     is_inside = ((claim.lower < x) & (x < claim.upper)) | (claim.lower == claim.upper)
-    return jnp.all(is_inside) & (control.fori_loop(0, 2, subtract, jnp.int32(0)) > 0)
+    return jnp.all(is_inside) & (counts[0] > jnp.min(counts[1:]))
 
 
 def _has_vanished(claim: Claim) -> Array:
