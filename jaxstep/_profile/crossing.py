@@ -7,11 +7,7 @@ from jax import Array
 
 from jaxstep._core import control
 from jaxstep._core.status import Status, first_that_holds
-from jaxstep._core.vector import (
-    cast_like,
-    row_of,
-    select,
-)
+from jaxstep._core.vector import cast_like, row_of, select
 from jaxstep._termination.candidates import PLATEAU_STEPS
 
 from .local import Local, Ray, local_at

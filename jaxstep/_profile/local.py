@@ -8,10 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.vector import (
-    contract,
-    finite,
-)
+from jaxstep._core.vector import contract, finite
 from jaxstep._linalg.box_qp import within_bounds
 from jaxstep._linalg.operators import Solution, Symmetric
 from jaxstep._linalg.products import diagonal_of

@@ -131,7 +131,8 @@ def intervals(rays: Rays, indices: tuple[int, ...], rise: Array, points: int) ->
 
 def outline(rays: Rays, indices: tuple[int, ...], rise: Array, points: int) -> dict[str, Any]:
     """The rays are spread evenly for the ellipse that the two intervals and the Hessian suggest."""
-    axes, hessian = rays.axes(indices), Scaled.at(rays.problem, rays.origin).expand(rays.origin)[2]
+    f = Scaled.at(rays.problem, rays.origin)
+    axes, (_, _, hessian) = rays.axes(indices), f.expand(rays.origin / f.units)
     directions = jnp.concatenate([-axes, axes])
     sides = rays(directions, directions != 0, rise, jnp.inf)
     widths = jnp.where(sides.status == Status.UNBOUNDED.value, 0, sides.t).reshape(2, 2).max(axis=0)

@@ -14,17 +14,20 @@ _ORDINARY = 1 / 8
 
 
 class Scaled(NamedTuple):
-    """`f` of one flat array, in `units` that keep its Hessian within the dtype's range."""
+    """`f` of one flat array, in `units` that keep its Hessian from underflowing."""
 
     problem: Problem
     units: Array
 
     @classmethod
     def at(cls, problem: Problem, origin: Array) -> "Scaled":
-        """The units are powers of 2, and 1 for a variable of any ordinary size."""
+        """The units are powers of 2, and 1 unless a variable is huge.
+
+        A tiny one may be 0 but for rounding, so its size tells nothing of its unit.
+        """
         exponents = jnp.frexp(origin)[1]
-        is_extreme = jnp.abs(exponents) > int(_ORDINARY * jnp.finfo(origin.dtype).maxexp)
-        return cls(problem, jnp.ldexp(jnp.ones_like(origin), jnp.where(is_extreme, exponents, 0)))
+        is_huge = exponents > int(_ORDINARY * jnp.finfo(origin.dtype).maxexp)
+        return cls(problem, jnp.ldexp(jnp.ones_like(origin), jnp.where(is_huge, exponents, 0)))
 
     def _vector(self, x: Array) -> Vector:
         like = self.problem.like_x.map(lambda block: jnp.zeros(block.shape, block.dtype))

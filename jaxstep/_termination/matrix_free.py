@@ -97,7 +97,6 @@ def predict(
         done = (has_step & at.has_shrunk(_ACCURACY)) | (newton & certifies & is_complete(at))
         return done | (at.products >= limit) | ~solves
 
-    # A run that began on a saddle took few iterations, however faint its negative curvature is.
     limit = jnp.where(newton, most_products(summary, thorough), _MOST_PRODUCTS)
     target = masked(select(newton, -point.grad * (scales / unit), scattered(point.x, 1)), free)
     flat = jnp.where(newton, _SLOPE_ROUNDINGS**2 * eps**2, 0).astype(unit.dtype)

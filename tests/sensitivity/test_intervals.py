@@ -294,3 +294,21 @@ def test_a_variance_that_fades_along_the_profile_is_brought_back():
         misses = (effects - np.asarray(end)[:, :1])[..., None]
         rises = np.sum(np.log(variances) + misses**2 / variances, 1).min(1) / 2 - fits.value
         np.testing.assert_allclose(rises[fits.success], 1.9207, 0.02)
+
+
+@slow
+def test_the_points_of_a_contour_are_the_same_in_large_units():
+    def points(unit):
+        def f(x):
+            a, b = jnp.log(x / unit)
+            return 5000 * (a**2 + b**2 - 1.9 * a * b)
+
+        return contour(f, jnp.full(2, unit), (0, 1)).points / unit
+
+    np.testing.assert_allclose(points(1e6), points(1.0), atol=1e-4)
+
+
+@slow
+def test_a_minimum_that_is_all_but_zero_has_a_finite_interval(float64):
+    found = profile(lambda x: (x @ x - 1.8 * x[0] * x[1]) / 2, jnp.full(2, 1e-200))
+    np.testing.assert_allclose(found.upper, 0.19**-0.5, 1e-3)
