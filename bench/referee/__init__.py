@@ -19,7 +19,7 @@ from bench.referee.problem import quietly
 
 # Compiling is most of the cost, so by default each other form gets this share of its programs.
 _SAMPLED_SHARE = {"bare": 0.05, "alone": 0.1, "redundant": 0.1, "slack": 0.1, "repeated": 0.2}
-_SAMPLED_SHARE |= {"looped": 0.15, "padded": 0.15, "projected": 0.5}
+_SAMPLED_SHARE |= {"looped": 0.15, "opaque": 0.15, "padded": 0.15, "projected": 0.5}
 
 
 def programs(

@@ -15,6 +15,7 @@ FORMS = (
     "slack",
     "repeated",
     "looped",
+    "opaque",
     "padded",
     "projected",
 )
@@ -53,7 +54,7 @@ def has_form(family: Family, form: str) -> bool:
             and family.is_bounded
             and not family.is_constrained
         )
-    if form in ("looped", "padded"):
+    if form in ("looped", "opaque", "padded"):
         return is_ordinary and len(family.draw(draws.generator(0)).start) <= _MOST_WRAPPED
     return family.is_constrained if form == "repeated" else True
 

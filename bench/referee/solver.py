@@ -36,6 +36,35 @@ def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
     return looped
 
 
+@jax.custom_vjp
+def _reverse_only(x: jax.Array) -> jax.Array:
+    return x
+
+
+_reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (_reverse_only(cotangent),))
+
+
+def _refuse(is_wrong: np.ndarray, like: np.ndarray) -> np.ndarray:
+    if is_wrong:
+        raise ValueError("The bounds cross.")
+    return like
+
+
+def _opaque(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As with diffrax: it has no forward mode and no Hessian, and calls Python to raise errors."""
+
+    def opaque(x: jax.Array, s: Setting) -> jax.Array:
+        is_wrong, zero = jnp.any(s.lower > s.upper), jnp.zeros((), x.dtype)
+        checked = jax.lax.cond(
+            is_wrong,
+            lambda: jax.pure_callback(_refuse, zero, is_wrong, zero, vmap_method="sequential"),
+            lambda: zero,
+        )
+        return function(_reverse_only(x) + checked, s)
+
+    return opaque
+
+
 def _padded(posed: Posed, options: dict[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
     """The variables are a pair, and the second part has an easy problem whose solution is 1."""
 
@@ -64,6 +93,8 @@ def _solve(program: Program) -> Callable[[Setting], dict[str, jax.Array]]:
         function, x0 = posed.function, s.x0
         if program.form == "looped":
             function = _looped(function)
+        elif program.form == "opaque":
+            function = _opaque(function)
         elif program.form == "padded":
             (function, options), x0 = _padded(posed, options), (x0, jnp.zeros(_PADDING, x0.dtype))
         elif program.form == "projected":

@@ -11,12 +11,13 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import cast_like, select
 
+from .jumps import JUMP_POINTS, greatest_jump, measured_jump
 from .merits import SumOfSquares
 from .model import MARGIN, Claim, Model, holds_along, model_of, resolution, tolerance
 
 # The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
 # along `exp(-x)`, that takes about half of the most steps.
-_EXHAUSTED, _MOST_STEPS = 1e-7, 48
+_EXHAUSTED, MOST_STEPS = 1e-7, 48
 # By then the steps to the minimum of `x^70` have shrunk to this share, and those along `exp(-x)`
 # have not. Any regular minimum takes fewer steps than the second number.
 _CONTRACTED, _FEW_STEPS = 0.8, 6
@@ -43,11 +44,13 @@ class Descent(NamedTuple):
     steps: Array
     strides: tuple[Array, Array, Array]
     is_going: Array
+    evaluations: Array
 
     @classmethod
     def at_rest(cls, model: Model) -> "Descent":
         zero, none = jnp.zeros_like(model.value), jnp.int32(0)
-        return cls(model.x, model, zero, model.slopes > 0, zero, none, (zero,) * 3, none > 0)
+        holds = model.slopes > 0
+        return cls(model.x, model, zero, holds, zero, none, (zero,) * 3, none > 0, none)
 
     @property
     def in_doubt(self) -> Array:
@@ -86,33 +89,50 @@ def _search(claim: Claim, model: Model, is_due: Array) -> tuple[Array, Array, Ar
     )
 
 
-def descend(claim: Claim, own_noise: Array, callers_noise: Array) -> Descent:
+def _excused(claim: Claim, model: Model, noise: Array) -> Array:
+    rounding, merit = tolerance(claim, model, noise), claim.merit
+    if merit.has_true_model:
+        return rounding
+    can_measure = (merit.has_model or not merit.is_root) and not merit.evaluator.is_projected
+    return rounding + (measured_jump(claim, model) if can_measure else greatest_jump(claim))
+
+
+def descend(claim: Claim, own_noise: Array, callers_noise: Array, budget: Array) -> Descent:
     """The noises are those of the merit, as it is computed here and as the caller would."""
+    per_step, for_jumps = 1 + 2 * claim.x.size, 0 if claim.merit.has_true_model else JUMP_POINTS
 
     def advance(at: Descent) -> Descent:
         model = model_of(claim, at.next_x, claim.merit.expand(at.next_x, claim.sizes))
-        excused = jnp.where(at.steps == 0, tolerance(claim, model, callers_noise), at.tolerance)
+        excused = control.cond(
+            at.steps == 0, lambda: _excused(claim, model, callers_noise), lambda: at.tolerance
+        )
         least, decrease = resolution(claim, model, own_noise), model.decrease
         holds = holds_along(claim, model, MARGIN * jnp.maximum(least, decrease))
         is_due = decrease > jnp.maximum(least, _EXHAUSTED * excused)
         if type(claim.merit) is SumOfSquares:
             # No step can refute an exact fit, and its rounding would lead them anywhere.
             is_due &= claim.value > jnp.minimum(excused, claim.eps * claim.start_value)
-        *_, x, is_lower = _search(claim, model, is_due & ~(jnp.all(holds) & (decrease <= excused)))
+        is_settled = jnp.all(holds) & (decrease <= excused)
+        tries, _, x, is_lower = _search(claim, model, is_due & ~is_settled)
         level = least + MARGIN * jnp.where(is_due, 0, decrease)
         stride = jnp.max(jnp.abs(x - model.x) / claim.sizes)
         strides = select(
             is_lower, (stride, at.strides[0], jnp.maximum(stride, at.strides[2])), at.strides
         )
-        following = Descent(x, model, excused, holds, level, at.steps + 1, strides, is_lower)
+        spent = at.evaluations + per_step + tries + jnp.where(at.steps == 0, for_jumps, 0)
+        following = Descent(x, model, excused, holds, level, at.steps + 1, strides, is_lower, spent)
         return cast_like(following, at)
 
+    def goes_on(at: Descent) -> Array:
+        is_affordable = at.evaluations + per_step + for_jumps + _MOST_SHIFTS < budget
+        return at.is_going & (at.steps < MOST_STEPS) & is_affordable
+
     start = Descent.at_rest(Model.blank(claim.x, claim.x.size))._replace(is_going=jnp.array(True))
-    return control.while_loop(lambda at: at.is_going & (at.steps < _MOST_STEPS), advance, start)
+    return control.while_loop(goes_on, advance, start)
 
 
 def without_model(claim: Claim) -> Descent:
     """The point stays where it is, and only its values will be probed."""
     model = Model.blank(claim.x, 0)._replace(value=claim.value)
-    level, excused = (each(claim, model, claim.digits) for each in (resolution, tolerance))
+    level, excused = (each(claim, model, claim.digits) for each in (resolution, _excused))
     return Descent.at_rest(model)._replace(level=level, tolerance=excused)

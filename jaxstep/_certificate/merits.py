@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core.abilities import calls_back
 from jaxstep._core.vector import Vector, contract, finite, gram, ravel, reciprocal, scattered
 from jaxstep._linalg.products import whole_matrix
 from jaxstep._problem.evaluator import Evaluator
@@ -54,11 +53,8 @@ class Objective:
 
     @property
     def can_expand(self) -> bool:
-        """Not if the caller would see each call, or for many variables that a projection ties."""
-        problem = self.evaluator.problem
-        return not calls_back(problem.jaxpr) and (
-            self.evaluator.is_small or not problem.feasible.is_projected
-        )
+        """Not for many variables that a projection ties."""
+        return self.evaluator.is_small or not self.evaluator.is_projected
 
     @property
     def cancelled(self) -> Array | float:

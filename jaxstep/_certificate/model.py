@@ -24,7 +24,8 @@ _HESSIAN_ROUNDINGS, _FINEST = 64, float(jnp.finfo("float64").eps)
 # If `c^2` can be lost in the data's rounding, `c` is within this factor of the root of that.
 _WEAK = 16
 # Samples of the noise, each a few last digits from the point.
-SAMPLES = 4
+_SAMPLES = 4
+CLAIM_POINTS = 3 + _SAMPLES
 
 
 class Claim(NamedTuple):
@@ -34,6 +35,7 @@ class Claim(NamedTuple):
         sizes: For each variable `|x| + |x0|`, or 1 if it has stayed at 0. Moves are in these.
         margins: Those of the constraints at `x`.
         digits: The most by which the merit changes over a few last digits of `x`.
+        to_origin: Its fall, if the variables that have all but gone to 0 go there.
         may_be_exact: Unless most of a fit's value lies in residuals that those digits do not move.
         eps: The caller's precision, which is that of `x` and of the data.
     """
@@ -48,6 +50,7 @@ class Claim(NamedTuple):
     margins: Array
     start_value: Array
     digits: Array
+    to_origin: Array
     may_be_exact: Array
     eps: float
 
@@ -166,11 +169,6 @@ def model_of(claim: Claim, x: Array, expansion: Expansion) -> Model:
     )
 
 
-def magnitudes(x: Array, sizes: Array, eps: float) -> Array:
-    """`|x|`. But a variable that has gone to 0 has no last digits, so its size stands in."""
-    return jnp.where(jnp.abs(x) < eps**0.5 * sizes, sizes, jnp.abs(x))
-
-
 def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     evaluator = merit.evaluator
     lower, upper = evaluator.box(x)
@@ -179,22 +177,22 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     merit = merit.calibrated(x, sizes)
     is_fit = type(merit) is SumOfSquares
 
+    rounded = jnp.where(jnp.abs(x) < eps**0.5 * sizes, 0, x)
+
     def sample(number: Array) -> tuple[Array, Array, Array]:
-        """At `x`, at the start, and then nearby."""
-        length = jnp.where(
-            number < 2, 0, jnp.where(number < 2 + SAMPLES, x, magnitudes(x, sizes, eps))
-        )
-        move = SAMPLES * eps * length * scattered(Vector((x,)), number - 2).blocks[0]
-        point = evaluator.nearest(jnp.clip(jnp.where(number == 1, x0, x + move), lower, upper))
-        value, residuals = merit.numbers(point)
+        """At `x`, at the start, at `rounded`, and then nearby."""
+        move = _SAMPLES * eps * x * scattered(Vector((x,)), number - 3).blocks[0]
+        point = jnp.select([number == 0, number == 1, number == 2], [x, x0, rounded], x + move)
+        value, residuals = merit.numbers(evaluator.nearest(jnp.clip(point, lower, upper)))
         return *merit.of(value, residuals), residuals[: None if is_fit else 0]
 
-    values, margins, rows = jax.lax.map(sample, jnp.arange(2 + SAMPLES + is_fit, dtype=jnp.int32))
-    digits = jnp.max(finite(jnp.abs(values[2 : 2 + SAMPLES] - values[0])))
-    digits += evaluator.eps * merit.cancelled
-    moved = MARGIN * jnp.max(finite(jnp.abs(rows[2:] - rows[:1])), axis=0)
-    may_be_exact = ~(2 * jnp.sum(jnp.minimum(jnp.abs(rows[0]), moved) ** 2) < jnp.sum(rows[0] ** 2))
-    known = values[0], margins[0], values[1], digits, may_be_exact
+    values, margins, rows = jax.lax.map(sample, jnp.arange(CLAIM_POINTS, dtype=jnp.int32))
+    digits = jnp.max(finite(jnp.abs(values[3:] - values[0]))) + evaluator.eps * merit.cancelled
+    to_origin = jnp.maximum(finite(values[0] - values[2]), 0)
+    left = jnp.abs(jnp.where(to_origin > 0, rows[2], rows[0]))
+    moved = MARGIN * jnp.max(finite(jnp.abs(rows[3:] - rows[:1])), axis=0)
+    may_be_exact = ~(2 * jnp.sum(jnp.minimum(left, moved) ** 2) < jnp.sum(left**2))
+    known = values[0], margins[0], values[1], digits, to_origin, may_be_exact
     return Claim(merit, x, x0, lower, upper, sizes, *known, eps)
 
 
@@ -224,14 +222,8 @@ def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     """The greatest fall in the merit that the caller's precision excuses."""
     # A minimum at the origin has no last digit to stop at.
     negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
-    negligible = jnp.fmin(negligible, claim.eps * jnp.abs(claim.start_value))
-    excused = _rounding(claim, model, claim.eps, noise) + negligible
-    if claim.merit.has_true_model:
-        return excused
-    # An iteration, such as an ODE solver's or a projection's, makes `f` jump by more than rounding.
-    size, fall = jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value)
-    jumps = SMALL_SHARE * jnp.minimum(fall, size) + claim.eps**0.5 * size
-    return excused + jumps + claim.eps * jnp.abs(claim.start_value)
+    most = jnp.fmin(MARGIN * claim.to_origin, claim.eps * jnp.abs(claim.start_value))
+    return _rounding(claim, model, claim.eps, noise) + jnp.fmin(negligible, most)
 
 
 def holds_along(claim: Claim, model: Model, height: Array) -> Array:

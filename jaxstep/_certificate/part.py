@@ -1,4 +1,4 @@
-"""A small problem made of a few of many variables, and one that moves the rest as they came."""
+"""A small problem made of a few of many variables, and two that move the rest together."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import Vector
+from jaxstep._core.vector import Vector, scattered
 from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.feasible import Box
 from jaxstep._problem.gradients import NO_GRADIENT, differentiate
@@ -23,16 +23,20 @@ _START, _END = 1.0, 2.0
 
 
 class Part(NamedTuple):
-    """The variables at some `places`, and then one for the way that the others came."""
+    """The variables at some `places`, and then two more.
+
+    One moves the dormant at random, from 0. The last moves the others along the way that they came.
+    """
 
     evaluator: Evaluator
     places: Array
+    is_dormant: Array
     x: Array
     x0: Array
 
-    def of(self, numbers: Array, last: Any) -> Array:
+    def of(self, numbers: Array, at_random: Any, last: Any) -> Array:
         own = numbers.at[self.places].get(mode="fill", fill_value=0)
-        return jnp.append(own, jnp.asarray(last, own.dtype))
+        return jnp.append(own, jnp.array([at_random, last], own.dtype))
 
     @property
     def way(self) -> Array:
@@ -43,19 +47,21 @@ class Part(NamedTuple):
     @property
     def ends(self) -> tuple[Array, Array]:
         """The claimed point and the start."""
-        return self.of(self.x, _END), self.of(self.x0, _START)
+        return self.of(self.x, 0, _END), self.of(self.x0, 0, _START)
 
     def whole(self, z: Array) -> Array:
         rest = (self.x + (z[-1] - _END) * self.way).at[self.places].set(0, mode="drop")
-        x = rest.at[self.places].add(z[:-1], mode="drop")
+        at_random = jnp.where(self.x == 0, 1, self.x) * scattered(Vector((self.x,)), 0).blocks[0]
+        rest += jnp.where(self.is_dormant, z[-2] * at_random, 0)
+        x = rest.at[self.places].add(z[:-2], mode="drop")
         # This only undoes rounding, so it is no hinge.
         fixed = jax.lax.stop_gradient(x)
         inside = self.evaluator.nearest(fixed)
         return jnp.where(inside == fixed, x, inside)
 
     def culprit(self, index: Array) -> Array:
-        farthest = jax.lax.argmax(jnp.abs(self.way), 0, "int32")
-        return jnp.append(self.places, farthest)[index]
+        firsts = [jax.lax.argmax(each, 0, "int32") for each in (self.is_dormant, jnp.abs(self.way))]
+        return jnp.append(self.places, jnp.stack(firsts))[index]
 
     def _box(self) -> Box:
         way, (lower, upper) = self.way, self.evaluator.box(self.x)
@@ -65,9 +71,10 @@ class Part(NamedTuple):
         ]
         least, most = jnp.max(jnp.minimum(*rooms)), jnp.min(jnp.maximum(*rooms))
         least, most = (jnp.where(jnp.any(way != 0), each, 0) for each in (least, most))
+        room = jnp.where(jnp.any(self.is_dormant), jnp.inf, 0)
         return Box(
-            lower=Vector((self.of(lower, _END + least),)),
-            upper=Vector((self.of(upper, _END + most),)),
+            lower=Vector((self.of(lower, -room, _END + least),)),
+            upper=Vector((self.of(upper, room, _END + most),)),
         )
 
     def merit(self, weights: Any) -> Objective:

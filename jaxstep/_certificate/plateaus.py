@@ -7,7 +7,7 @@ from jax import Array
 from .clusters import detached
 from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
-from .model import MARGIN, SMALL_SHARE, Claim, magnitudes, model_of
+from .model import MARGIN, SMALL_SHARE, Claim, model_of
 from .probes import Findings
 from .valleys import open_valley, rows_of
 
@@ -69,10 +69,9 @@ def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
 
 def is_exact(claim: Claim, at: Descent) -> Array:
     """Whether the value is 0 but for rounding, so that nothing is left to gain anywhere."""
-    last_digits = claim.eps * magnitudes(claim.x, claim.sizes, claim.eps)
-    digits = jnp.maximum(claim.digits, at.model.cost(last_digits / claim.sizes))
-    most = jnp.minimum(MARGIN * digits, claim.eps * claim.start_value)
-    return claim.may_be_exact & (jnp.abs(claim.value) < most)
+    digits = jnp.maximum(claim.digits, at.model.cost(claim.eps * claim.x / claim.sizes))
+    is_rounding = jnp.abs(claim.value - claim.to_origin) <= MARGIN * digits
+    return claim.may_be_exact & is_rounding & (jnp.abs(claim.value) < claim.eps * claim.start_value)
 
 
 def _is_tilted(claim: Claim, at: Descent, found: Findings) -> Array:
@@ -82,6 +81,13 @@ def _is_tilted(claim: Claim, at: Descent, found: Findings) -> Array:
     # So would one that a projection holds back.
     is_tilted &= not claim.merit.evaluator.is_projected
     return is_tilted & (is_fine or isinstance(claim.merit, SumOfSquares))
+
+
+def _is_unresolved(claim: Claim, at: Descent, found: Findings) -> Array:
+    """Whether the run was thrown along a bent valley, too narrow to follow in this precision."""
+    is_thrown = jnp.any(_is_thrown(claim) & (jnp.abs(found.valley) > SMALL_SHARE))
+    is_coarse = claim.x.dtype != jnp.float64 and not claim.merit.evaluator.is_projected
+    return is_coarse & is_thrown & (at.model.decrease > MARGIN * at.tolerance)
 
 
 def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
@@ -96,6 +102,7 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
         (at.is_unfinished & (jnp.max(jnp.abs(drift)) > SMALL_SHARE), drift),
         (is_level, found.plateau),
         (_is_tilted(claim, at, found) | _has_lost_rank(claim, at), found.valley),
+        (_is_unresolved(claim, at, found), found.valley),
     ]
     if type(merit) is Objective and merit.has_model and not merit.evaluator.is_projected:
         apart = detached(claim, at, found.is_idle)

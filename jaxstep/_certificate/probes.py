@@ -54,6 +54,29 @@ class Findings(NamedTuple):
     evaluations: Array
 
 
+class _Unit(NamedTuple):
+    """For variables that have no size, the unit in which the third probe just changes the merit.
+
+    It is found by bisecting its binary exponent, which is still uncertain by twice the `span`.
+    """
+
+    length: Array
+    span: Array
+
+    @classmethod
+    def before(cls, like: Array, is_unknown: Array, eps: float) -> "_Unit":
+        span = jnp.finfo("float32" if eps > jnp.finfo("float64").eps else "float64").maxexp // 2
+        return cls(jnp.ones_like(like), jnp.where(is_unknown, span, 0).astype(like.dtype))
+
+    @property
+    def is_known(self) -> Array:
+        return self.span < 1
+
+    def bisected(self, is_level: Array) -> "_Unit":
+        factor = jnp.where(self.is_known, 1, jnp.exp2(jnp.where(is_level, self.span, -self.span)))
+        return _Unit(self.length * factor, self.span / 2)
+
+
 class _Side(NamedTuple):
     """The probes along one side of a line.
 
@@ -130,9 +153,10 @@ def _follow(
     knows_powers = claim.structure.is_smooth and claim.merit.has_true_model
     knows_powers, steepest = knows_powers and model.x.dtype == jnp.float64, _GROWTH**_HIGHEST_POWER
 
-    def outward(side: _Side, x: Array, is_cut: Array, change: Array, margins: Array) -> _Side:
-        length, level = side.length, _level(claim, at, line, side.length)
-        rises = ~(change <= jnp.minimum(side.change, 0) + level)
+    def outward(
+        side: _Side, x: Array, is_cut: Array, change: Array, level: Array, margins: Array
+    ) -> _Side:
+        length, rises = side.length, ~(change <= jnp.minimum(side.change, 0) + level)
         is_missed = claim.misses(margins)
         # Far along a plateau, terms that cancel may overflow.
         was_level = side.changes_at == jnp.inf
@@ -166,12 +190,14 @@ def _follow(
         is_abrupt = (change > steepest * side.change) & (side.length < _FAR) & ~is_cut
         return side._replace(is_abrupt=side.is_abrupt | is_abrupt, is_over=jnp.array(True))
 
-    def probe(carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
-        side, old = carry
-        x, is_cut = claim.moved(model.x, side.length * line.direction)
+    def probe(carry: tuple[_Unit, _Side, Findings]) -> tuple[_Unit, _Side, Findings]:
+        unit, side, old = carry
+        length = side.length * unit.length * jnp.where(unit.is_known, 1, _GROWTH**2)
+        x, is_cut = claim.moved(model.x, length * line.direction)
         x = jnp.where(side.shrinks, claim.nearest(shrunk), x)
         value, margins = claim.merit(x)
         change, is_feasible = value - model.value, ~jnp.any(claim.misses(margins))
+        level = _level(claim, at, line, length)
         is_ray = ~(jnp.abs(change) > at.tolerance + at.level) & may_be_ray
         after_shrinking = side._replace(
             changes_at=jnp.where(is_ray, jnp.inf, side.length / _GROWTH),
@@ -181,34 +207,44 @@ def _follow(
             is_over=jnp.array(True),
         )
         following = select(
-            side.has_risen, beyond(side, is_cut, change), outward(side, x, is_cut, change, margins)
+            side.has_risen,
+            beyond(side, is_cut, change),
+            outward(side, x, is_cut, change, level, margins),
         )
-        following = select(side.shrinks, after_shrinking, following)
+        following = select(unit.is_known, select(side.shrinks, after_shrinking, following), side)
         is_best = jnp.where(is_feasible == old.is_feasible, value < old.best_value, is_feasible)
         # Beyond a rise lies another basin.
-        is_best &= ~side.has_risen
-        is_best &= (change < -_level(claim, at, line, side.length)) & (value > -jnp.inf)
+        is_best &= ~side.has_risen & unit.is_known
+        # Beside a variable that has stayed at 0, a fall that may be noise is worth another run.
+        least = jnp.where(line.has_no_size & (not claim.merit.has_true_model), 0, level)
+        is_best &= (change < -least) & (value > -jnp.inf)
         new = select(is_best, old._replace(best=x, best_value=value, is_feasible=is_feasible), old)
-        return cast_like((following, new._replace(evaluations=old.evaluations + 1)), carry)
+        new = new._replace(evaluations=old.evaluations + 1)
+        return cast_like((unit.bisected(jnp.abs(change) <= level), following, new), carry)
 
     # No shorter move could show, even if its variables' changes did not cancel.
     ladder = jnp.asarray(_FIRST_LENGTHS, model.x.dtype)
-    is_unseen = (ladder**2 * cost <= at.level) & ((cost > at.level) | (not knows_powers))
+    is_unseen = (ladder**2 * cost <= at.level) & (
+        (cost > at.level) | (not claim.structure.is_smooth)
+    )
     if not has_model:
         is_unseen = ladder**2 <= claim.eps
-    first = jnp.max(jnp.where(is_unseen, ladder, ladder[0]))
+    first = jnp.max(jnp.where(is_unseen & ~line.has_no_size, ladder, ladder[0]))
     budget = jnp.where(line.is_back, jnp.minimum(budget, found.evaluations + 1), budget)
-    start = _Side.before(jnp.where(line.is_back, 1, first), jnp.all(line.direction == 0)), found
-    return control.while_loop(lambda c: ~c[0].is_over & (c[1].evaluations < budget), probe, start)
+    side = _Side.before(jnp.where(line.is_back, 1, first), jnp.all(line.direction == 0))
+    start = _Unit.before(first, line.has_no_size, claim.eps), side, found
+    return control.while_loop(lambda c: ~c[1].is_over & (c[2].evaluations < budget), probe, start)[
+        1:
+    ]
 
 
 def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
-    """It makes at most `budget` evaluations."""
+    """With the descent, it makes at most `budget` evaluations."""
     x, is_smooth = at.model.x, claim.structure.is_smooth
     axes = at.in_doubt if at.holds.size else claim.lower < claim.upper
     # Many variables cannot be probed one by one.
     axes = axes if claim.merit.evaluator.is_small else jnp.zeros(1, bool)
-    is_inside, first_way = (claim.lower < x) & (x < claim.upper), at.holds.size + axes.size
+    is_inside, first_way = (claim.lower < x) & (x < claim.upper), at.holds.size + 2 * axes.size
 
     def along(number: Array, carry: tuple[_Side, Findings]) -> tuple[_Side, Findings]:
         (other, found), is_second = carry, number % 2 == 1
@@ -232,9 +268,8 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
 
     # Without a model the penalty may be too light, so only a feasible point counts.
     is_feasible = (claim.value - at.model.value > at.tolerance) | (at.holds.size == 0)
-    zeros, none = jnp.zeros_like(x), jnp.int32(0)
-    found = Findings(
-        x, at.model.value, is_feasible, zeros > 0, zeros, zeros > 0, zeros[0], zeros, zeros[0], none
-    )
+    zeros = jnp.zeros_like(x)
+    nothing = zeros > 0, zeros, zeros > 0, zeros[0], zeros, zeros[0]
+    found = Findings(x, at.model.value, is_feasible, *nothing, at.evaluations)
     first = _Side.before(at.level, jnp.array(True)), found
     return control.fori_loop(0, 2 * (first_way + len(WAYS)) - 1, along, first)[1]

@@ -37,11 +37,13 @@ class Whole(NamedTuple):
 class Survey(NamedTuple):
     """`weights` is the calibrated merit, with no evaluator. A place past the end is no variable.
 
+    Those that `is_dormant` have not moved and have no slope, as the factors of a product at 0.
     `valley` is the variable that moves most along an open one, or -1.
     """
 
     is_clear: Array
     places: Array
+    is_dormant: Array
     weights: Any
     whole: Whole
     valley: Array
@@ -71,7 +73,8 @@ def survey(merit: Objective, x: Array, x0: Array, evaluations: Array) -> Survey:
     gain = slopes * (slopes / last) / rounding
     scores = jnp.nan_to_num(jnp.fmax(jnp.fmax(first / last, strain), finite(gain)))
     is_idle = is_inside & (last <= claim.eps**2 * jnp.abs(claim.value))
-    is_clear = ~jnp.any(is_inside & ((scores > _SUSPECT) | is_idle))
+    is_dormant = is_inside & (x == x0) & (grad == 0)
+    is_clear = ~jnp.any(is_inside & ((scores > _SUSPECT) | is_idle | is_dormant))
     if merit.is_root:
         is_clear |= is_simple_root(merit, x, x0)
     places = _greatest(jnp.where(is_inside, scores, -1), is_idle)
@@ -79,4 +82,4 @@ def survey(merit: Objective, x: Array, x0: Array, evaluations: Array) -> Survey:
     whole = Whole(claim.start_value, claim.digits, claim.may_be_exact)
     valley = jnp.abs(open_valley(claim, rows, evaluations)) * jnp.sqrt(rows.largest)
     culprit = jnp.where(jnp.any(valley > 0), jax.lax.argmax(valley, 0, "int32"), -1)
-    return Survey(is_clear, places, weights, whole, culprit)
+    return Survey(is_clear, places, is_dormant, weights, whole, culprit)

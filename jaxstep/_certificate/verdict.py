@@ -10,9 +10,9 @@ from jaxstep._core import control, precision
 from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite, select
 
-from .descent import Descent, descend, without_model
+from .descent import MOST_STEPS, Descent, descend, without_model
 from .merits import MOVES, Objective, SumOfSquares
-from .model import MARGIN, SAMPLES, SMALL_SHARE, Claim, Model, claim_of
+from .model import CLAIM_POINTS, MARGIN, SMALL_SHARE, Claim, Model, claim_of
 from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau, is_exact
 from .probes import Findings, probe
 from .survey import Whole
@@ -65,12 +65,17 @@ def _is_all_rounding(claim: Claim, error: Array) -> Array:
     )
 
 
+def _is_lower_afar(claim: Claim, at: Descent, found: Findings) -> Array:
+    """Whether a probe fell, and more than slightly far from where the descent ended."""
+    leaves_zero = jnp.any(claim.has_no_size & (found.best != at.model.x))
+    return leaves_zero | _are_apart(claim, found.best, at.model.x)
+
+
 def _is_saddle(claim: Claim, at: Descent, found: Findings) -> Array:
     """No fall from one is excused, since a straight line shows only the start of it."""
     falls = at.model.value - found.best_value > MARGIN * at.level
     is_concave = jnp.any(at.model.curvatures < 0) & claim.merit.has_true_model
-    leaves_zero = jnp.any(claim.has_no_size & (found.best != at.model.x))
-    return is_concave & falls & (leaves_zero | _are_apart(claim, found.best, at.model.x))
+    return is_concave & falls & _is_lower_afar(claim, at, found)
 
 
 def _is_proved(claim: Claim, at: Descent, least: Array) -> Array:
@@ -100,10 +105,12 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
         claim.merit.is_root and is_whole and _has_run_off(claim, at.model, found.best_value)
     )
     cases = [
-        (found.evaluations >= budget, UNFINISHED),
+        ((found.evaluations >= budget) | (at.is_going & (at.steps < MOST_STEPS)), UNFINISHED),
         (is_plateau, PLATEAU),
         (is_run_off, RUN_OFF),
         (is_lower, jnp.where(is_shown, LOWER, PERHAPS_LOWER)),
+        # Only another run can tell the start of a way down from a jump.
+        (_is_lower_afar(claim, at, found) & (not claim.merit.has_true_model), PERHAPS_LOWER),
     ]
     # What leads to a plateau is most often a guess of the wrong sign.
     mirrored = jnp.where(direction == 0, claim.x0, jnp.clip(-claim.x0, claim.lower, claim.upper))
@@ -118,7 +125,7 @@ def judge(
 ) -> Verdict:
     """Unless `x64` is `None`, in float64. It is then as `precision.widened` has it.
 
-    The probes take no more than `budget` evaluations, beyond the `fixed_cost`. With a `whole`,
+    The rest take no more than `budget` evaluations, beyond the `fixed_cost`. With a `whole`,
     the merit is that of a part of it.
     """
     passed, evaluator = Verdict.passed(x), merit.evaluator
@@ -135,13 +142,15 @@ def judge(
     if whole is not None:
         whole = cast_like(whole, Whole(claim.value, claim.digits, claim.may_be_exact))
         claim, noises = claim._replace(**whole._asdict()), (noises[0], noises[1] + whole.digits)
-    at = descend(claim, *noises) if merit.has_model else without_model(claim)
+    at = descend(claim, *noises, budget) if merit.has_model else without_model(claim)
     is_regular = (
         jnp.all(at.holds) & (claim.value - at.model.value <= at.tolerance) & merit.has_model
     )
     verdict = control.cond(
         is_regular,
-        lambda: passed._replace(is_proved=_is_proved(claim, at, at.model.value)),
+        lambda: passed._replace(
+            evaluations=at.evaluations, is_proved=_is_proved(claim, at, at.model.value)
+        ),
         lambda: cast_like(_weigh(claim, at, budget, whole is None), passed),
     )
     if x64 is not None and type(merit) in (Objective, SumOfSquares):
@@ -152,7 +161,8 @@ def judge(
 
 
 def fixed_cost(merit: Objective) -> int:
-    """The evaluations that it takes to judge a point without a model, apart from the probes."""
+    """The evaluations that it may take to judge a point, apart from the descent and the probes."""
     is_calibrated = type(merit).calibrated is not Objective.calibrated
-    samples = 2 + SAMPLES + (type(merit) is SumOfSquares)
-    return samples + is_calibrated * (MOVES + 1) + merit.is_root * len(AROUND_THE_END)
+    # A root is sampled round its end, and a fit's rank is taken at as many points.
+    around = isinstance(merit, SumOfSquares) * len(AROUND_THE_END)
+    return CLAIM_POINTS + is_calibrated * (MOVES + 1) + around

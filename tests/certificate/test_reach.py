@@ -210,3 +210,14 @@ def test_marginals_that_agree_only_in_float32_have_potentials():
     plan = np.exp(np.asarray(result.x, float)[:, None] - cost)
     assert result.success
     np.testing.assert_allclose(np.sum(plan * columns / plan.sum(0), 1), rows, 1e-4)
+
+
+def test_a_product_of_many_factors_leaves_its_start_at_zero():
+    rng = np.random.default_rng(0)
+    tensor = np.einsum("i,j,k->ijk", *(rng.uniform(0.5, 1, size) for size in (200, 4, 4)))
+
+    def residuals(factors):
+        return jnp.einsum("i,j,k->ijk", *factors) - tensor
+
+    fit = least_squares(residuals, [jnp.zeros(size) for size in tensor.shape])
+    assert fit.success and np.abs(residuals(fit.x)).max() < 1e-5

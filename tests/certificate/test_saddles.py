@@ -52,3 +52,23 @@ def test_a_column_of_many_segments_buckles_beyond_its_critical_load(size, load):
     gap = scipy.optimize.brentq(lambda m: scipy.special.ellipkm1(m) - load**0.5, 1e-30, 1)
     assert heavy.success
     np.testing.assert_allclose(abs(heavy.x[-1]), 2 * np.arccos(gap**0.5), 0.03)
+
+
+def test_a_product_of_three_leaves_a_start_of_zero_in_any_units():
+    def run(unit):
+        return solve(lambda x: (jnp.prod(x / unit) - 8) ** 2, jnp.zeros(3))
+
+    runs = jax.vmap(run)(jnp.array([1e-15, 1e-9, 1, 1e6, 1e15]))
+    assert runs.success.all() and runs.value.max() < 1e-9
+
+
+def test_an_amplitude_that_goes_to_zero_from_a_wild_start_is_no_exact_fit():
+    t = np.linspace(50, 125, 16)
+    y = 0.0056 * np.exp(6181 / (t + 345))
+
+    def fit(x0):
+        return least_squares(lambda p: p[0] * jnp.exp(p[1] / (t + p[2])) - y, x0)
+
+    starts = np.random.default_rng(0).uniform([0.005, 4000, 25], [0.02, 4800, 40], (64, 3))
+    fits = jax.vmap(fit)(starts)
+    assert not np.any(fits.success & (fits.value > 1e-6 * (y @ y)))
