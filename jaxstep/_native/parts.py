@@ -144,11 +144,13 @@ def compiled(
 
     With a `width`, XLA takes no more runs of a batch at once.
     """
+    # So that it is traced once, even if native code then declines it.
+    traced = jax.jit(uncached(function))
 
     def by_xla(inputs: Any) -> Any:
-        return function(*inputs) if obstacle else in_parts(function, *inputs)
+        return function(*inputs) if obstacle else in_parts(traced, *inputs)
 
-    machine = _straight(lambda inputs: function(*inputs))
+    machine = _straight(lambda inputs: traced(*inputs))
     work = Work(name, machine, by_xla if width is None else _in_groups(by_xla, width))
     call = jax.custom_jvp(lambda *inputs: run(work, inputs, obstacle))
 

@@ -5,6 +5,7 @@ Another kind of problem, such as `least_squares`, is a subclass that knows more 
 """
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,9 @@ from jaxstep._problem import differences
 from jaxstep._problem.domain import Domain
 from jaxstep._problem.feasible import FeasibleSet
 from jaxstep._problem.point import Point
+
+# To find those of an ODE solver takes a second.
+_MODES = weakref.WeakKeyDictionary[Any, frozenset[str]]()
 
 
 def has_hessian(evaluate: Callable[[Vector], Point], x: Vector) -> bool:
@@ -133,7 +137,9 @@ class Problem:
         """Those of `"forward"` and `"reverse"` in which JAX can differentiate the value."""
         if is_plain(self.jaxpr):
             return frozenset(["forward", "reverse"])
-        return modes_of(lambda x: self(x)[0], self.like_x)
+        if self.jaxpr not in _MODES:
+            _MODES[self.jaxpr] = modes_of(lambda x: self(x)[0], self.like_x)
+        return _MODES[self.jaxpr]
 
     @property
     def runs_in_turn(self) -> bool:
