@@ -3,6 +3,7 @@
 merits                     each kind of problem as a function to minimise within bounds
 screens                    a few evaluations that spare a regular solution the rest
 model, descent             its expansion at a point, and Newton's method from there
+jumps                      how far a solver inside it makes it jump
 lines, probes              its values where that model fails
 structure                  what its operations allow a level region to be
 plateaus, clusters         whether all that shows a plateau
