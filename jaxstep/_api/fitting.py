@@ -19,6 +19,7 @@ from jaxstep._iteration.task import Task
 from jaxstep._linalg.sparse import Pattern
 from jaxstep._method import suited_to
 from jaxstep._native.parts import compiled
+from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.least_squares import missing_entry, with_jacobian
 from jaxstep._problem.residuals import Output, measure
 from jaxstep._sensitivity import fit_errors as errors
@@ -91,12 +92,15 @@ def _estimate_errors(
     scale: Array,
     masks: list[Array | None],
     pattern: Pattern | None,
+    x64: bool | None,
 ) -> tuple[Array | None, list[Array] | None]:
     free, size = _free(task, x, masks), None
     if not choices.absolute_sigma:
         variables = jnp.count_nonzero(ravel(free))
         size = errors.deviation(output.residuals, variables, choices.loss, scale)
-    return errors.estimate(task.problem, x, free, output, mode, size, pattern)
+    # Terms that cancel in a derivative can part two columns that are the same.
+    problem = Evaluator(task.problem, masks).refined(x64)
+    return errors.estimate(problem, x, free, output, mode, size, pattern)
 
 
 def _fit(
@@ -122,7 +126,10 @@ def _fit(
     ends = task, result.x, output, scale, masks, pattern
     if len(problem.modes) < 2:
         ends = jax.lax.stop_gradient(ends)
-    covariance, standard_errors = compiled("errors", estimate, obstacle_in(task.options))(*ends)
+    widens = (evaluator := Evaluator(problem, masks)).is_small and evaluator.can_widen
+    covariance, standard_errors = compiled(
+        "errors", estimate, obstacle_in(task.options), widens=widens
+    )(*ends)
     return Fit(
         **vars(result) | {"aux": output.aux},
         residuals=output.residuals,

@@ -15,10 +15,12 @@ from jaxstep._core.control import is_traced
 from jaxstep._core.layout import is_variable
 from jaxstep._core.parameters import correlation_of, estimates
 from jaxstep._core.result import Result
-from jaxstep._core.vector import flatten, unflatten
+from jaxstep._core.vector import Vector, flatten, unflatten
 from jaxstep._drivers.native import obstacle_to
 from jaxstep._iteration.task import Task
 from jaxstep._native.parts import compiled
+from jaxstep._problem.evaluator import Evaluator
+from jaxstep._sensitivity.covariance import Spread
 from jaxstep._sensitivity.information import from_hessian
 from jaxstep._tracing.flat_call import FlatCall
 from jaxstep._tracing.start import Start
@@ -85,6 +87,10 @@ def with_held_rows(start: Start, covariance: Array, most_entries: int) -> Array 
     return jnp.pad(covariance, (0, 1))[np.ix_(rows, rows)]
 
 
+def _from_hessian(evaluator: Evaluator, x: Vector, free: Array, x64: bool | None) -> Spread:
+    return jax.jit(uncached(from_hessian))(evaluator.refined(x64), x, free)
+
+
 def _estimate(
     task: Task, x: list[Array], masks: list[Any]
 ) -> tuple[Array, list[Array], list[Array]]:
@@ -99,10 +105,9 @@ def _estimate(
     free = layout.pack([one if mask is None else jnp.where(mask, 0, one) for one, mask in ones])
     room = task.problem.feasible.room(at) or (-free, free)
     on_bound = free.map(lambda one, down, up: one * ((down >= 0) | (up <= 0)), *room)
-    estimate = compiled(
-        "errors", jax.jit(uncached(from_hessian)), obstacle_to(task.problem, task.options)
-    )
-    covariance, errors = estimate(task.problem, at, flatten(free - on_bound) != 0)
+    evaluator, obstacle = Evaluator(task.problem, masks), obstacle_to(task.problem, task.options)
+    estimate = compiled("errors", _from_hessian, obstacle, widens=evaluator.can_widen)
+    covariance, errors = estimate(evaluator, at, flatten(free - on_bound) != 0)
     # A layout does not keep the leaves in their order.
     leaf_numbers = flatten(layout.spread_leaves(jnp.arange(len(x), dtype=at.dtype)))
     order = jnp.argsort(leaf_numbers, stable=True)

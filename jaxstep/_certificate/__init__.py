@@ -2,6 +2,7 @@
 
 merits                     each kind of problem as a function to minimise within bounds
 screens                    a few evaluations that spare a regular solution the rest
+claim                      the point, its variables' sizes and their last digits
 model, descent             its expansion at a point, and Newton's method from there
 jumps                      how far a solver inside it makes it jump
 lines, probes              its values where that model fails

@@ -6,8 +6,8 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import weighted_rows
 
+from .claim import Claim
 from .descent import Descent
-from .model import Claim
 
 # Two variables are coupled only faintly below this share of their curvatures.
 _FAINT = 1e-6

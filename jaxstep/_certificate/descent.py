@@ -11,9 +11,10 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import cast_like, select
 
+from .claim import MARGIN, Claim
 from .jumps import JUMP_POINTS, greatest_jump, measured_jump
 from .merits import SumOfSquares
-from .model import MARGIN, Claim, Model, holds_along, model_of, resolution, tolerance
+from .model import Model, holds_along, model_of, resolution, tolerance
 
 # The steps end once they promise this share of the tolerance. On the way to a flat minimum, or
 # along `exp(-x)`, that takes about half of the most steps.
@@ -107,7 +108,7 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array, budget: Array)
             at.steps == 0, lambda: _excused(claim, model, callers_noise), lambda: at.tolerance
         )
         least, decrease = resolution(claim, model, own_noise), model.decrease
-        holds = holds_along(claim, model, MARGIN * jnp.maximum(least, decrease))
+        holds = holds_along(claim, model, least)
         is_due = decrease > jnp.maximum(least, _EXHAUSTED * excused)
         if type(claim.merit) is SumOfSquares:
             # No step can refute an exact fit, and its rounding would lead them anywhere.

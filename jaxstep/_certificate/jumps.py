@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxstep._core.vector import Vector, finite, reciprocal, scattered
 
-from .model import MARGIN, SMALL_SHARE, Claim, Model
+from .claim import MARGIN, SMALL_SHARE, Claim
+from .model import Model
 
 # Each pair of samples is this many times as far out as the last.
 _GROWTH, _PAIRS = 4.0, 6

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxstep._core.vector import Vector, finite, row_of, scattered
 
+from .claim import Claim
 from .descent import Descent
-from .model import Claim
 
 # Ways on to a plateau, for all variables, and then ways off it, for those that are idle. Some of
 # these are at random, for variables that act only together, as the factors of a product do at 0.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core import precision
 from jaxstep._core.vector import Vector, contract, finite, gram, ravel, reciprocal, scattered
 from jaxstep._linalg.products import whole_matrix
 from jaxstep._problem.evaluator import Evaluator
@@ -70,6 +71,13 @@ class Objective:
         """Whether nothing but rounding parts the merit from its expansion."""
         return self.has_model and not (self.evaluator.is_opaque or self.evaluator.is_projected)
 
+    def widened(self, x64: bool) -> Self:
+        return dataclasses.replace(precision.widen(self), evaluator=self.evaluator.widened(x64))
+
+    def is_missed(self, margins: Array) -> Array:
+        """Whether a constraint is missed by more than any noise explains."""
+        return jnp.array(False)
+
     def calibrated(self, x: Array, sizes: Array) -> Self:
         """With any weights that it needs and still lacks, measured at `x`."""
         return self
@@ -86,6 +94,11 @@ class Objective:
     def of(self, value: Array, residuals: Array) -> tuple[Array, Array]:
         """The merit, and for each constraint a margin that is negative where it is missed."""
         return value, residuals[:0]
+
+    def defects(self, values: Array, rows: Array) -> tuple[Array, Array]:
+        """At several points: the numbers that decide, and how far each is from being acceptable."""
+        rises = values - values[0] - self.evaluator.eps**0.5 * jnp.abs(values)
+        return values[:, None], rises[:, None]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         return self.of(*self.numbers(x))
@@ -174,6 +187,9 @@ class SquaredResiduals(SumOfSquares):
     def gradient(self, x: Array) -> Array:
         return jax.grad(lambda x: self(x)[0])(x)
 
+    def defects(self, values: Array, rows: Array) -> tuple[Array, Array]:
+        return rows, jnp.abs(rows)
+
     def calibrated(self, x: Array, sizes: Array) -> Self:
         if self.weights is not None:
             return self
@@ -222,6 +238,13 @@ class AugmentedLagrangian(Objective):
     def cancelled(self) -> Array:
         assert self.terms is not None
         return jnp.sum(jnp.abs(self.multipliers) * self.terms)
+
+    def defects(self, values: Array, rows: Array) -> tuple[Array, Array]:
+        return rows, jnp.where(self.is_inequality[None, :], -rows, jnp.abs(rows))
+
+    def is_missed(self, margins: Array) -> Array:
+        assert self.terms is not None
+        return jnp.any(margins < -(self.eps**0.5) * self.terms)
 
     def _terms(self, x: Array, sizes: Array) -> tuple[Array, Array]:
         """Those of the Lagrangian's curvature, and of each constraint."""

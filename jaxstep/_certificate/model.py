@@ -2,79 +2,21 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.rounding import negligible_share
-from jaxstep._core.vector import Vector, finite, row_of, scattered, weighted_rows
+from jaxstep._core.vector import finite, row_of, weighted_rows
 from jaxstep._linalg.factors import factorise, orthogonalise
 from jaxstep._linalg.products import diagonal_of
 
-from .merits import Expansion, Objective, SumOfSquares
-from .structure import Structure, structure_of
+from .claim import MARGIN, SMALL_SHARE, Claim
+from .merits import Expansion
 
-# A change counts at this many times an estimate of its rounding, which may be a few times too low.
-MARGIN = 16
-# A move or a fall below this share of the variable or the value is slight.
-SMALL_SHARE = 0.01
 # Long sums leave a scaled Hessian uncertain by so many roundings.
 _HESSIAN_ROUNDINGS, _FINEST = 64, float(jnp.finfo("float64").eps)
 # If `c^2` can be lost in the data's rounding, `c` is within this factor of the root of that.
 _WEAK = 16
-# Samples of the noise, each a few last digits from the point.
-_SAMPLES = 4
-CLAIM_POINTS = 3 + _SAMPLES
-
-
-class Claim(NamedTuple):
-    """A point to judge, and what is needed to do so. All arrays have the precision of `merit`.
-
-    Attributes:
-        sizes: For each variable `|x| + |x0|`, or 1 if it has stayed at 0. Moves are in these.
-        margins: Those of the constraints at `x`.
-        digits: The most by which the merit changes over a few last digits of `x`.
-        to_origin: Its fall, if the variables that have all but gone to 0 go there.
-        may_be_exact: Unless most of a fit's value lies in residuals that those digits do not move.
-        eps: The caller's precision, which is that of `x` and of the data.
-    """
-
-    merit: Objective
-    x: Array
-    x0: Array
-    lower: Array
-    upper: Array
-    sizes: Array
-    value: Array
-    margins: Array
-    start_value: Array
-    digits: Array
-    to_origin: Array
-    may_be_exact: Array
-    eps: float
-
-    @property
-    def structure(self) -> Structure:
-        return structure_of(self.merit.evaluator.problem.jaxpr)
-
-    @property
-    def has_no_size(self) -> Array:
-        """Which variables have stayed at 0, so that nothing tells their units."""
-        return (self.x0 == 0) & (self.sizes == 1)
-
-    def misses(self, margins: Array) -> Array:
-        """Which constraints a point with these margins misses, by more than `x` does."""
-        return ~(margins >= jnp.minimum(self.margins, 0))
-
-    def nearest(self, x: Array) -> Array:
-        inside, evaluator = jnp.clip(x, self.lower, self.upper), self.merit.evaluator
-        return evaluator.nearest(inside) if evaluator.is_projected else inside
-
-    def moved(self, x: Array, move: Array) -> tuple[Array, Array]:
-        """The point to which a move leads, and whether a bound has cut it short."""
-        inside = self.nearest(free := x + move * self.sizes)
-        return inside, jnp.any(inside != free)
 
 
 class Model(NamedTuple):
@@ -169,33 +111,6 @@ def model_of(claim: Claim, x: Array, expansion: Expansion) -> Model:
     )
 
 
-def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
-    evaluator = merit.evaluator
-    lower, upper = evaluator.box(x)
-    x0 = evaluator.nearest(jnp.clip(x0, lower, upper))
-    sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
-    merit = merit.calibrated(x, sizes)
-    is_fit = type(merit) is SumOfSquares
-
-    rounded = jnp.where(jnp.abs(x) < eps**0.5 * sizes, 0, x)
-
-    def sample(number: Array) -> tuple[Array, Array, Array]:
-        """At `x`, at the start, at `rounded`, and then nearby."""
-        move = _SAMPLES * eps * x * scattered(Vector((x,)), number - 3).blocks[0]
-        point = jnp.select([number == 0, number == 1, number == 2], [x, x0, rounded], x + move)
-        value, residuals = merit.numbers(evaluator.nearest(jnp.clip(point, lower, upper)))
-        return *merit.of(value, residuals), residuals[: None if is_fit else 0]
-
-    values, margins, rows = jax.lax.map(sample, jnp.arange(CLAIM_POINTS, dtype=jnp.int32))
-    digits = jnp.max(finite(jnp.abs(values[3:] - values[0]))) + evaluator.eps * merit.cancelled
-    to_origin = jnp.maximum(finite(values[0] - values[2]), 0)
-    left = jnp.abs(jnp.where(to_origin > 0, rows[2], rows[0]))
-    moved = MARGIN * jnp.max(finite(jnp.abs(rows[3:] - rows[:1])), axis=0)
-    may_be_exact = ~(2 * jnp.sum(jnp.minimum(left, moved) ** 2) < jnp.sum(left**2))
-    known = values[0], margins[0], values[1], digits, to_origin, may_be_exact
-    return Claim(merit, x, x0, lower, upper, sizes, *known, eps)
-
-
 def _rounding(claim: Claim, model: Model, eps: float, noise: Array) -> Array:
     """Of the value, of the last digits of `x`, and of the residuals of a fit that they move.
 
@@ -220,23 +135,28 @@ def resolution(claim: Claim, model: Model, noise: Array) -> Array:
 
 def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     """The greatest fall in the merit that the caller's precision excuses."""
-    # A minimum at the origin has no last digit to stop at.
-    negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
-    most = jnp.fmin(MARGIN * claim.to_origin, claim.eps * jnp.abs(claim.start_value))
-    return _rounding(claim, model, claim.eps, noise) + jnp.fmin(negligible, most)
+    return _rounding(claim, model, claim.eps, noise)
 
 
-def holds_along(claim: Claim, model: Model, height: Array) -> Array:
-    """Along which directions the merit rises as the model says, by `height` on both sides."""
+def holds_along(claim: Claim, model: Model, least: Array) -> Array:
+    """Along which directions the merit rises as the model says, on both sides.
+
+    The rise is well above the `least` that can be seen, and what is left to gain. A bound in the
+    way shortens it, and leaves nothing to test if it is too near.
+    """
+    height = MARGIN * jnp.maximum(least, model.decrease)
 
     def probe(number: Array, holds: Array) -> Array:
         k, sign = number // 2, jnp.where(number % 2 == 0, 1.0, -1.0)
-        length = sign * jnp.sqrt(2 * height) / jnp.sqrt(row_of(model.curvatures, k))
-        x, is_cut = claim.moved(model.x, finite(length) * row_of(model.directions, k))
-        error = claim.merit(x)[0] - model.value - length * row_of(model.slopes, k) - height
-        return holds & (
-            (jnp.arange(holds.size, dtype=jnp.int32) != k) | is_cut | (jnp.abs(error) < height / 2)
-        )
+        length = finite(sign * jnp.sqrt(2 * height) / jnp.sqrt(row_of(model.curvatures, k)))
+        direction = row_of(model.directions, k)
+        room = claim.room(model.x, length * direction)
+        share = jnp.where(room > 1, 1, room / 2)
+        x, is_cut = claim.moved(model.x, share * length * direction)
+        rise = share**2 * height
+        error = claim.merit(x)[0] - model.value - share * length * row_of(model.slopes, k) - rise
+        is_right = is_cut | (jnp.abs(error) < rise / 2) | ((share < 1) & (rise < MARGIN * least))
+        return holds & ((jnp.arange(holds.size, dtype=jnp.int32) != k) | is_right)
 
     holds = control.fori_loop(0, 2 * model.x.size, probe, model.curvatures > 0)
     return holds | jnp.all(model.directions == 0, axis=1)

@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core.vector import weighted_rows
+
+from .claim import MARGIN, SMALL_SHARE, Claim
 from .clusters import detached
 from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
-from .model import MARGIN, SMALL_SHARE, Claim, model_of
+from .model import model_of
 from .probes import Findings
 from .valleys import open_valley, rows_of
 
@@ -70,7 +73,7 @@ def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
 def is_exact(claim: Claim, at: Descent) -> Array:
     """Whether the value is 0 but for rounding, so that nothing is left to gain anywhere."""
     digits = jnp.maximum(claim.digits, at.model.cost(claim.eps * claim.x / claim.sizes))
-    is_rounding = jnp.abs(claim.value - claim.to_origin) <= MARGIN * digits
+    is_rounding = jnp.abs(claim.value) <= MARGIN * digits
     return claim.may_be_exact & is_rounding & (jnp.abs(claim.value) < claim.eps * claim.start_value)
 
 
@@ -88,6 +91,14 @@ def _is_unresolved(claim: Claim, at: Descent, found: Findings) -> Array:
     is_thrown = jnp.any(_is_thrown(claim) & (jnp.abs(found.valley) > SMALL_SHARE))
     is_coarse = claim.x.dtype != jnp.float64 and not claim.merit.evaluator.is_projected
     return is_coarse & is_thrown & (at.model.decrease > MARGIN * at.tolerance)
+
+
+def _way_to_far_root(at: Descent) -> Array:
+    """A direction in which the model fails, and the residuals vanish only far ahead, or else 0."""
+    slopes, value = jnp.abs(at.model.slopes), at.model.value
+    is_far = (SMALL_SHARE * slopes < value) & (SMALL_SHARE * value < slopes)
+    is_far &= ~at.holds & (slopes > MARGIN * at.level)
+    return weighted_rows(at.model.directions, is_far.astype(value.dtype))
 
 
 def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
@@ -110,12 +121,14 @@ def direction_of_plateau(claim: Claim, at: Descent, found: Findings) -> Array:
     if merit.evaluator.is_projected and not merit.has_model:
         valley = open_valley(claim, rows_of(claim), jnp.int32(claim.x.size))
         evidence.append((jnp.any(valley != 0), valley))
+    if merit.is_root and merit.has_model:
+        evidence.append((jnp.any((far := _way_to_far_root(at)) != 0), far))
     if merit.is_root:
         evidence.insert(0, (_has_vanished(claim), (claim.x - claim.x0) / claim.sizes))
     else:
         # An exact fit may leave variables with no effect, unless it needs them to stay away.
         evidence = [(holds & ~is_exact(claim, at), direction) for holds, direction in evidence]
-        evidence.append((is_level & (found.back > claim.eps * claim.start_value), found.plateau))
+        evidence.append((is_level & ~(found.back <= claim.eps * claim.start_value), found.plateau))
     for holds, direction in reversed(evidence):
         chosen = jnp.where(holds, direction, chosen)
     return chosen

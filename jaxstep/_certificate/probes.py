@@ -12,9 +12,9 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import cast_like, finite, select
 
+from .claim import MARGIN, SMALL_SHARE, Claim
 from .descent import Descent
 from .lines import WAYS, Line, line_of
-from .model import MARGIN, SMALL_SHARE, Claim
 
 # Each probe is this many times as long as the last. They run from a last digit to far past a size.
 _GROWTH = 4.0

@@ -1,4 +1,4 @@
-"""A few evaluations, in the caller's precision, that pass a regular solution at once."""
+"""A few evaluations that pass a regular solution at once."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstep._core import precision
 from jaxstep._core.vector import Vector, ravel, scattered, weighted_rows
 from jaxstep._linalg.factors import orthogonalise
 
+from .claim import SMALL_SHARE
 from .merits import MOVES, Objective, SquaredResiduals
-from .model import SMALL_SHARE
 
 # An equation is nearly linear within this share of its change over a short move.
 _LINEAR = 0.25
+# Over more than this share of a size, the wall of a bent valley can pass for a bowl.
+_NEAR = 0.5
 # The most points at which `is_simple_root` evaluates the equations.
 ROOT_POINTS = 2 + 2 * MOVES
 
@@ -29,15 +32,21 @@ class Bowl(NamedTuple):
     rise: Array
     allowed: Array
 
-    def holds(self, merit: Objective, x: Array, value: Array, grad: Array) -> Array:
-        moves = jnp.stack([ravel(merit.evaluator.problem.layout.unpack(m)) for m in self.moves])
-
-        def holds_at(move: Array) -> Array:
-            change = merit(merit.evaluator.nearest(x + move))[0] - value
-            slope = jnp.sum(jnp.where(move == 0, 0, grad * move))
-            return jnp.abs(change - slope - self.rise) < self.allowed
-
-        return jnp.all(jax.lax.map(holds_at, moves.astype(x.dtype)))
+    def holds(self, merit: Objective, x: Array, x0: Array, grad: Array, x64: bool | None) -> Array:
+        """Unless `x64` is `None`, in float64, where no rounding can pass for the rise."""
+        parts = [ravel(merit.evaluator.problem.layout.unpack(move)) for move in self.moves]
+        moves = jnp.stack([jnp.zeros_like(x), *parts]).astype(x.dtype)
+        sizes = jnp.where(x0 == 0, jnp.inf, jnp.abs(x) + jnp.abs(x0))
+        is_near = ~jnp.any(jnp.abs(moves) > _NEAR * sizes[None, :])
+        # The iteration also leaves out a variable that is only near its bound.
+        lower, upper = merit.evaluator.box(x)
+        is_whole = jnp.all(jnp.any(moves != 0, axis=0) | (x <= lower) | (x >= upper))
+        slopes = jnp.sum(jnp.where(moves == 0, 0, grad[None, :] * moves), axis=1)
+        if x64 is not None:
+            merit, (x, moves) = merit.widened(x64), precision.widen((x, moves))
+        values = jax.lax.map(lambda move: merit(merit.evaluator.nearest(x + move))[0], moves)
+        errors = (values[1:] - values[0]).astype(slopes.dtype) - slopes[1:] - self.rise
+        return is_near & is_whole & jnp.all(jnp.abs(errors) < self.allowed)
 
 
 def _has_fallen(x: Array, start: Array, left: Array, first: Array) -> Array:

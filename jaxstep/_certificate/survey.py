@@ -13,8 +13,8 @@ from jax import Array
 from jaxstep._core import control
 from jaxstep._core.vector import finite
 
+from .claim import claim_of
 from .merits import Objective
-from .model import claim_of
 from .screens import is_simple_root
 from .valleys import open_valley, rows_of
 

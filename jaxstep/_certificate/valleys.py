@@ -11,8 +11,8 @@ from jaxstep._core import control
 from jaxstep._core.vector import Vector, finite, reciprocal, scattered
 from jaxstep._linalg.conjugate_gradients import Iterates, conjugate_gradients
 
+from .claim import MARGIN, SMALL_SHARE, Claim
 from .merits import MOVES, AugmentedLagrangian
-from .model import MARGIN, SMALL_SHARE, Claim
 
 # No valley is left once no variable has this share of the longest move, in the Hessian's scale.
 _GONE = 1 / 8

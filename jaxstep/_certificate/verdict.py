@@ -10,17 +10,17 @@ from jaxstep._core import control, precision
 from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite, select
 
+from .claim import CLAIM_POINTS, MARGIN, SMALL_SHARE, Claim, claim_of
 from .descent import MOST_STEPS, Descent, descend, without_model
 from .merits import MOVES, Objective, SumOfSquares
-from .model import CLAIM_POINTS, MARGIN, SMALL_SHARE, Claim, Model, claim_of
 from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau, is_exact
 from .probes import Findings, probe
 from .survey import Whole
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
 # one that misses a constraint has a lower merit; the run went to where rounding hides the merit;
-# the budget ran out.
-PASSED, PLATEAU, LOWER, PERHAPS_LOWER, RUN_OFF, UNFINISHED = range(6)
+# the budget ran out; it passes, but float64 shows where the minimum is that rounding hid.
+PASSED, PLATEAU, LOWER, PERHAPS_LOWER, RUN_OFF, UNFINISHED, REFINED = range(7)
 # A term that cancels heavily rounds in steps too long for the samples of the noise to see. They may
 # reach this power of the merit's `eps`, as a share of its value or its fall.
 _UNSEEN_NOISE = 2 / 3
@@ -49,8 +49,9 @@ def _are_apart(claim: Claim, one: Array, other: Array) -> Array:
     return jnp.max(jnp.abs(one - other) / claim.sizes) > SMALL_SHARE
 
 
-def _has_run_off(claim: Claim, model: Model, least: Array) -> Array:
+def _has_run_off(claim: Claim, at: Descent, least: Array) -> Array:
     """Whether residuals that have not fallen seem small only beside the unknowns, which grew."""
+    model, least = at.model, jnp.maximum(least, jnp.minimum(claim.value, at.tolerance / MARGIN))
     left = jnp.maximum(least, model.cost(claim.merit.evaluator.eps * claim.x / claim.sizes))
     # Along a redundant direction they had no need to, so there half of the digits have to be left.
     share = jnp.where(jnp.any(model.is_flat), claim.eps, SMALL_SHARE**2)
@@ -101,9 +102,7 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     is_plateau = is_open & is_slight
     is_lower = is_open | (fall > at.tolerance + unseen) | is_saddle
     is_shown = found.is_feasible | (claim.margins.size == 0)
-    is_run_off = (
-        claim.merit.is_root and is_whole and _has_run_off(claim, at.model, found.best_value)
-    )
+    is_run_off = claim.merit.is_root and is_whole and _has_run_off(claim, at, found.best_value)
     cases = [
         ((found.evaluations >= budget) | (at.is_going & (at.steps < MOST_STEPS)), UNFINISHED),
         (is_plateau, PLATEAU),
@@ -133,19 +132,17 @@ def judge(
         claim = claim_of(merit, x, x0, evaluator.eps)
         noises = claim.digits, claim.digits
     else:
-        wide = dataclasses.replace(precision.widen(merit), evaluator=evaluator.widened(x64))
-        claim = claim_of(wide, precision.widen(x), precision.widen(x0), evaluator.eps)
+        claim = claim_of(merit.widened(x64), precision.widen(x), precision.widen(x0), evaluator.eps)
         # The difference between the two precisions is the rounding error itself.
-        narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(x)[0]
+        narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(cast_like(claim.x, x))[0]
         noise = finite(jnp.abs(narrow.astype(claim.value.dtype) - claim.value))
         noises = jnp.zeros_like(noise), noise
     if whole is not None:
         whole = cast_like(whole, Whole(claim.value, claim.digits, claim.may_be_exact))
         claim, noises = claim._replace(**whole._asdict()), (noises[0], noises[1] + whole.digits)
     at = descend(claim, *noises, budget) if merit.has_model else without_model(claim)
-    is_regular = (
-        jnp.all(at.holds) & (claim.value - at.model.value <= at.tolerance) & merit.has_model
-    )
+    gain = claim.value - at.model.value + at.model.decrease
+    is_regular = jnp.all(at.holds) & (gain <= at.tolerance) & merit.has_model
     verdict = control.cond(
         is_regular,
         lambda: passed._replace(
@@ -153,11 +150,18 @@ def judge(
         ),
         lambda: cast_like(_weigh(claim, at, budget, whole is None), passed),
     )
+    # A run from where this one ended has units that suit it.
+    again = verdict._replace(kind=jnp.int32(LOWER), restart=x, is_proved=passed.is_proved)
+    verdict = select(claim.merit.is_missed(claim.margins), again, verdict)
+    is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
     if x64 is not None and type(merit) in (Objective, SumOfSquares):
+        minimum = claim.moved(at.model.x, at.model.step())[0]
+        refined = verdict._replace(kind=jnp.int32(REFINED), restart=minimum.astype(x.dtype))
+        verdict = select(is_regular & _are_apart(claim, minimum, claim.x), refined, verdict)
         run_off = passed._replace(kind=jnp.int32(RUN_OFF))
         verdict = select(_is_all_rounding(claim, noises[1]), run_off, verdict)
-    is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
-    return verdict._replace(is_exact_fit=(verdict.kind == PASSED) & is_exact_fit)
+    passes = (verdict.kind == PASSED) | (verdict.kind == REFINED)
+    return verdict._replace(is_exact_fit=passes & is_exact_fit)
 
 
 def fixed_cost(merit: Objective) -> int:

@@ -19,11 +19,12 @@ _WITH_FLOAT64 = {"cpu", "cuda", "rocm"}
 # These take entries from one array, so a large table need not be widened for them.
 _PICKS = frozenset(["dynamic_slice", "gather", "slice"])
 # These mean the same in either precision. A `while` does not: it may iterate to a tolerance.
-_WIDENED = (PLAIN - {"bitcast_convert_type"}) | frozenset(
+_WIDENED = PLAIN | frozenset(
     """
-    bessel_i0e bessel_i1e custom_jvp_call custom_linear_solve eigh igamma igammac lu polygamma qr
-    polynomial reduce_window_max reduce_window_min reduce_window_sum regularized_incomplete_beta
-    scatter scatter-mul scatter-sub svd top_k tridiagonal_solve zeta
+    bessel_i0e bessel_i1e custom_jvp_call custom_linear_solve eig eigh fmuladd geqrf igamma igammac
+    le_to lt_to lu nextafter ormqr polygamma polynomial qr reduce_window_max reduce_window_min
+    reduce_window_sum regularized_incomplete_beta scatter scatter-mul scatter-sub svd top_k
+    tridiagonal_solve zeta
     """.split()  # noqa: SIM905
 )
 
@@ -50,6 +51,24 @@ def _reads_floats(equation: Any) -> bool:
     return any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.invars)
 
 
+def _reads_bits(equation: Any) -> bool:
+    """Whether it takes a sign, some leading digits or a place in a table, as float32 has them."""
+    makes_floats = any(jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
+    name = equation.primitive.name
+    return name == "bitcast_convert_type" or (name == "call_hi_primitive" and not makes_floats)
+
+
+def _assembles_floats(jaxpr: Any) -> bool:
+    """Whether it takes a float apart and joins the parts, which keeps float32's digits alone."""
+    kinds = {(e.primitive.name, out.aval.dtype) for e in jaxpr.eqns for out in e.outvars}
+    whole, single = np.dtype("int32"), np.dtype("float32")
+    return {
+        ("bitcast_convert_type", whole),
+        ("or", whole),
+        ("bitcast_convert_type", single),
+    } <= kinds
+
+
 def can_widen(jaxpr: Any) -> bool:
     """Whether all its floats are float32, and all that it does with them has a float64 form."""
 
@@ -58,12 +77,14 @@ def can_widen(jaxpr: Any) -> bool:
 
     def can(equation: Any) -> bool:
         inner = jaxprs_in_params(equation.params)
-        return equation.primitive.name in _WIDENED and all(map(can_widen, inner))
+        is_known = equation.primitive.name in _WIDENED or _reads_bits(equation)
+        return is_known and all(map(can_widen, inner))
 
     jaxpr = opened(jaxpr)
     atoms = [*jaxpr.constvars, *jaxpr.invars, *(out for e in jaxpr.eqns for out in e.outvars)]
     return (
         not jaxpr.effects
+        and not _assembles_floats(jaxpr)
         and all(map(is_single, atoms))
         and all(map(can, filter(_reads_floats, jaxpr.eqns)))
     )
@@ -84,6 +105,8 @@ def _evaluate(jaxpr: Any, constants: list[Any], x64: bool, *operands: Any) -> li
         values = list(map(read, equation.invars))
         if not _reads_floats(equation) or equation.primitive.name in _PICKS:
             results = bind(equation, values)
+        elif _reads_bits(equation):
+            results = bind(equation, narrow(values))
         elif equation.primitive.name == "custom_jvp_call":
             results = _with_rule(equation, x64)(*widen(values))
         else:

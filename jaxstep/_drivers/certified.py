@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxstep._certificate.merits import Objective
 from jaxstep._certificate.screens import Bowl
-from jaxstep._certificate.verdict import LOWER, PERHAPS_LOWER, PLATEAU, Verdict
+from jaxstep._certificate.verdict import LOWER, PERHAPS_LOWER, PLATEAU, REFINED, Verdict
 from jaxstep._core import control
 from jaxstep._core.result import AnyResult, History
 from jaxstep._core.status import Status, first_that_holds
@@ -86,12 +86,15 @@ def certified(
     def again(shared: tuple[Traced, Limits], at: _Runs) -> _Runs:
         (traced, limits), old = shared, at.result
         # The move to the better point is an iteration. A lane that has ended evaluates it alone.
+        # So does one that has its minimum, which a run would only lose again in the rounding.
+        is_refined = at.verdict.kind == REFINED
+        runs = at.goes_on & ~is_refined
         done = old.iterations + jnp.minimum(at.runs, 1)
         left = limits._replace(
             max_iterations=limits.max_iterations - done,
-            max_evaluations=jnp.where(at.goes_on, limits.max_evaluations - old.evaluations, 1),
+            max_evaluations=jnp.where(runs, limits.max_evaluations - old.evaluations, 1),
         )
-        new, found = traced(cast_like(left, limits), at.verdict.restart, at.goes_on)
+        new, found = traced(cast_like(left, limits), at.verdict.restart, runs)
         new = new.replace(
             iterations=done + new.iterations,
             evaluations=old.evaluations + new.evaluations,
@@ -100,16 +103,17 @@ def certified(
         )
         # Only a lower feasible point disproves a result. Any other restart has to do better.
         has_begun = new.status != Status.NON_FINITE_START.value
-        is_forced = (at.runs == 0) | ((at.verdict.kind == LOWER) & has_begun)
+        is_forced = (at.runs == 0) | (((at.verdict.kind == LOWER) | is_refined) & has_begun)
         is_kept = at.goes_on & (is_forced | (new.success & (new.value < old.value)))
-        has_better = (found.kind == LOWER) | (found.kind == PERHAPS_LOWER) | (found.kind == PLATEAU)
+        has_better = jnp.any(found.kind == jnp.int32([LOWER, PERHAPS_LOWER, PLATEAU, REFINED]))
         budgets = [
             (new.evaluations >= limits.max_evaluations, Status.MAX_EVALUATIONS),
             (new.iterations >= limits.max_iterations, Status.MAX_ITERATIONS),
         ]
         spent = first_that_holds(budgets, new.status)
         goes_on = is_kept & has_better & (spent == new.status) & (at.runs + 1 < _MOST_RUNS)
-        new = new.replace(status=jnp.where(found.kind == LOWER, spent, new.status))
+        status = jnp.where(found.kind == LOWER, spent, new.status)
+        new = new.replace(status=jnp.where(is_refined, old.status, status))
         result, found = select(is_kept, (new, found), (old, at.verdict))
         work = {key: jnp.where(at.goes_on, vars(new)[key], vars(old)[key]) for key in _WORK}
         return _Runs(result.replace(**work), found, at.runs + 1, goes_on)

@@ -15,11 +15,18 @@ from jaxstep._certificate.merits import Objective, SumOfSquares
 from jaxstep._certificate.part import Part
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
 from jaxstep._certificate.survey import Survey, Whole, survey
-from jaxstep._certificate.verdict import LOWER, PASSED, PLATEAU, RUN_OFF, UNFINISHED, Verdict
+from jaxstep._certificate.verdict import (
+    LOWER,
+    PASSED,
+    PLATEAU,
+    REFINED,
+    RUN_OFF,
+    UNFINISHED,
+    Verdict,
+)
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, equations
 from jaxstep._core.checks import count_bytes
-from jaxstep._core.precision import in_best_precision
 from jaxstep._core.result import AnyResult
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.traced import Traced
@@ -62,24 +69,20 @@ def _call(
     # With no obstacle given, what lies round a function that stays with XLA can still be native.
     options = dataclasses.replace(options, lanes=None)
     obstacle = obstacle_in(options) if evaluator.is_small else obstacle_to(problem, options)
-
-    def run(*inputs: Any, x64: bool | None) -> Any:
-        return compiled("", functools.partial(function, x64=x64), obstacle, width)(*inputs)
-
-    return in_best_precision(run, widens and evaluator.can_widen, *inputs)
+    return compiled("", function, obstacle, width, widens and evaluator.can_widen)(*inputs)
 
 
 def _screen_and_judge(
     merit: Objective, x: Array, x0: Array, is_due: Array, bowl: Any, budget: Array, x64: bool | None
 ) -> Verdict:
-    """`bowl` is `None`, or a `Bowl` with the value and the gradient at `x`."""
-    screened = ROOT_POINTS if merit.is_root else len(bowl[0].moves) if bowl else 0
+    """`bowl` is `None`, or a `Bowl` with the gradient at `x`."""
+    screened = ROOT_POINTS if merit.is_root else 1 + len(bowl[0].moves) if bowl else 0
     no, fixed = jnp.array(False), screened + verdict.fixed_cost(merit)
 
     def screen() -> Array:
         if merit.is_root:
             return is_simple_root(merit, x, x0)
-        return bowl[0].holds(merit, x, *bowl[1:]) if bowl else no
+        return bowl[0].holds(merit, x, x0, bowl[1], x64) if bowl else no
 
     screens = is_due & (screened <= budget)
     is_open = is_due & ~control.cond(screens, screen, lambda: no)
@@ -123,10 +126,11 @@ def _judge_many(
     small = part.merit(seen.weights)
     inputs = small, *part.ends, ~seen.is_clear, seen.whole
     found = _call(_judge_part, small.evaluator, options, not evaluator.is_huge, *inputs)
-    is_open = (seen.valley >= 0) & (found.kind == PASSED)
+    is_open = (seen.valley >= 0) & ((found.kind == PASSED) | (found.kind == REFINED))
     mirrored = jnp.where(jnp.arange(x.size, dtype=jnp.int32) == seen.valley, -x0, x0)
     return Verdict.passed(x)._replace(
-        kind=jnp.where(is_open, PLATEAU, found.kind),
+        # The minimum of a part is not that of the whole.
+        kind=jnp.where(is_open, PLATEAU, jnp.where(found.kind == REFINED, PASSED, found.kind)),
         restart=jnp.where(is_open, mirrored, part.whole(found.restart)),
         culprit=jnp.where(is_open, seen.valley, part.culprit(found.culprit)),
     )
@@ -158,7 +162,7 @@ def judged(
     claim = None
     if bowl is not None:
         bowl = bowl._replace(allowed=jnp.where(result.success, bowl.allowed, 0))
-        claim = bowl, result.value.astype(x0.dtype), flat([leaf.conj() for leaf in result.grad])
+        claim = bowl, flat([leaf.conj() for leaf in result.grad])
     is_stuck = jnp.any(result.status == jnp.int32(_STUCK))
     is_in_doubt = is_stuck | jnp.any(result.status == jnp.int32(_MISLED))
     # A caller who gives `rtol` asks for no more than that.

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxstep._core.abilities import equations, opened, uncached
+from jaxstep._core.precision import in_best_precision
 from jaxstep._core.rewriting import bind
 from jaxstep._native.call import Work, obstacle_in_context, run
 from jaxstep._native.graph import Graph
@@ -137,13 +138,9 @@ def _in_groups(function: Callable[[Any], Any], width: int) -> Callable[[Any], An
     return grouped
 
 
-def compiled(
-    name: str, function: Callable[..., Any], obstacle: str | None, width: int | None = None
-) -> Callable[..., Any]:
-    """A plain function of arrays, natively where it can be. Its derivatives are left to XLA.
-
-    With a `width`, XLA takes no more runs of a batch at once.
-    """
+def _run(
+    name: str, function: Callable[..., Any], obstacle: str | None, width: int | None, inputs: Any
+) -> Any:
     # So that it is traced once, even if native code then declines it.
     traced = jax.jit(uncached(function))
 
@@ -152,7 +149,29 @@ def compiled(
 
     machine = _straight(lambda inputs: traced(*inputs))
     work = Work(name, machine, by_xla if width is None else _in_groups(by_xla, width))
-    call = jax.custom_jvp(lambda *inputs: run(work, inputs, obstacle))
+    return run(work, inputs, obstacle)
+
+
+def compiled(
+    name: str,
+    function: Callable[..., Any],
+    obstacle: str | None,
+    width: int | None = None,
+    widens: bool | None = None,
+) -> Callable[..., Any]:
+    """A plain function of arrays, natively where it can be. Its derivatives are left to XLA.
+
+    With a `width`, XLA takes no more runs of a batch at once. If `widens` is given, the function
+    takes `x64` as `in_best_precision` passes it, and is differentiated in the caller's precision.
+    """
+
+    def in_precision(x64: bool | None) -> Callable[..., Any]:
+        return function if widens is None else functools.partial(function, x64=x64)
+
+    def work(*inputs: Any, x64: bool | None) -> Any:
+        return _run(name, in_precision(x64), obstacle, width, inputs)
+
+    call = jax.custom_jvp(lambda *inputs: in_best_precision(work, bool(widens), *inputs))
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
@@ -162,7 +181,7 @@ def compiled(
 
         def of_moved(some: dict[int, Any]) -> Any:
             merged = [some.get(k, leaf) for k, leaf in enumerate(leaves)]
-            return function(*jax.tree.unflatten(structure, merged))
+            return in_precision(None)(*jax.tree.unflatten(structure, merged))
 
         return jax.jvp(of_moved, ({k: leaves[k] for k in moved},), (moved,))
 

@@ -101,6 +101,17 @@ class Evaluator:
         own |= {"preconditioner": None, "has_hessian": has_hessian and own["has_hessian"]}
         return Evaluator(Problem(**own), self.masks)
 
+    def refined(self, x64: bool | None) -> Problem:
+        """The problem with its own types, but computed in float64 unless `x64` is `None`."""
+        if x64 is None:
+            return self.problem
+        old = self.problem
+        wide = precision.widened(Traced(old.constants, old.jaxpr, old.outputs), x64)
+        like = [variable.aval for variable in old.jaxpr.invars]
+        new = Traced.of(lambda leaves: precision.narrow(wide(precision.widen(leaves))), like)
+        problem = Problem(new.constants, new.jaxpr, new.outputs, old.layout, feasible=old.feasible)
+        return differentiate(problem, old.source)
+
     def widened(self, x64: bool) -> Self:
         """In float64, as `precision.widened` has it. It has no preconditioner."""
         old = self.problem

@@ -9,6 +9,7 @@ from test_verdicts import evaluator_of
 
 from jaxstep import Status, least_squares, solve
 from jaxstep._certificate import jumps, merits, model
+from jaxstep._certificate.claim import claim_of
 
 
 @pytest.mark.parametrize(
@@ -25,7 +26,7 @@ def test_a_jump_is_measured_and_a_shape_is_not(float64, rough, least, most):
     @jax.jit
     def measured(x):
         evaluator = evaluator_of(lambda x: (1 + (x[0] - 1) ** 2 + rough(x[0] - 1), None), 1)
-        claim = model.claim_of(merits.Objective(evaluator), x, 3 * x, evaluator.eps)
+        claim = claim_of(merits.Objective(evaluator), x, 3 * x, evaluator.eps)
         stiffness = jnp.sqrt(2) * claim.sizes
         return jumps.measured_jump(claim, model.Model.blank(x, 1)._replace(stiffness=stiffness))
 

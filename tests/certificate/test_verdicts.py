@@ -113,7 +113,7 @@ def test_a_bowl_holds_only_if_each_direction_gives_its_share():
         moves = tuple(Vector((jnp.array([0.1, last]),)) for last in (0.1, -0.1))
         bowl = screens.Bowl(moves, 0.02, 0.005)
         merit = merits.Objective(evaluator_of(lambda x: (f(x), None)))
-        return bowl.holds(merit, jnp.zeros(2), 0.0, jnp.zeros(2))
+        return bowl.holds(merit, jnp.zeros(2), jnp.ones(2), jnp.zeros(2), None)
 
     assert holds(lambda x: x @ x)
     assert not holds(lambda x: x[0] ** 2)

@@ -49,11 +49,30 @@ def test_a_gradient_has_float64s_digits_under_a_float32_jit_and_vmap(name):
     np.testing.assert_allclose(np.float64(high) + np.float64(low), expected, 1e-12)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: jnp.interp(x, DATA, DATA**2),
+        lambda x: jnp.copysign(jnp.log2(x), x - 1),
+        jax.scipy.stats.norm.cdf,
+        lambda x: jax.scipy.stats.t.logpdf(1.0, x),
+        lambda x: jax.scipy.linalg.expm(x * jnp.array([[-1.0, 2], [1, -3]]))[0, 0],
+    ],
+)
+def test_a_function_that_reads_bits_or_a_table_shows_a_move_that_float32_cannot_hold(f):
+    traced = Traced.of(f, np.float32(0.3))
+    assert precision.can_widen(traced.jaxpr)
+    with jax.enable_x64(True):
+        ends = [precision.widened(traced, False)(np.float64(x)) for x in (0.3, 0.3 + 1e-9)]
+    np.testing.assert_allclose(np.diff(ends) / 1e-9, jax.grad(f)(0.3), 1e-4)
+
+
 @pytest.mark.parametrize(
     "f",
     [
         lambda x: jax.lax.while_loop(lambda a: a > 1e-6, lambda a: a / 2, x),
-        lambda x: jax.lax.bitcast_convert_type(x, jnp.int32) * x,
+        lambda x: (x.view(jnp.int32) & 0x7FFFFF | 0x3F800000).view(jnp.float32),
         lambda x: x.astype(jnp.bfloat16).astype(jnp.float32),
         lambda x: jax.pure_callback(np.sin, x, x),
     ],

@@ -56,6 +56,17 @@ def _portfolio(name: str, excess: float) -> Family:
     )
 
 
+def _lost_capacity(xp: Namespace, p: Array, noises: Array, _: Array) -> Array:
+    return -xp.sum(xp.log1p(p / noises))
+
+
+def _channels(rng: Rng) -> Draw:
+    """Powers in watts, from a guess of 1."""
+    budget = 10 ** rng.uniform(-14, -3)
+    data = about(rng, [0.1, 0.2, 0.5, 1, 4]) * budget, np.array(budget)
+    return Draw(data, np.ones(5), np.array([0.5, 0.4, 0.1, 0, 0]) * budget, budget)
+
+
 def _tin(rng: Rng) -> Draw:
     volume = about(rng, 330, 3)
     radius = (volume / (2 * np.pi)) ** (1 / 3)
@@ -113,6 +124,15 @@ def _in_bowl(rng: Rng) -> Draw:
 
 
 FAMILIES = [
+    Family(
+        "water_filling",
+        "minimum",
+        _lost_capacity,
+        _channels,
+        lower=0.0,
+        equalities=lambda xp, p, _, budget: xp.sum(p) / budget - 1,
+        unique=True,
+    ),
     Family(
         "garch",
         "minimum",

@@ -69,6 +69,10 @@ def _oral_dose(xp: Namespace, t: Array, height: Array, uptake: Array, clearance:
     return height * (xp.exp(-clearance * t) - xp.exp(-uptake * t))
 
 
+def _line(xp: Namespace, t: Array, intercept: Array, slope: Array) -> Array:
+    return intercept + slope * t
+
+
 def _thermistor(xp: Namespace, t: Array, factor: Array, energy: Array, shift: Array) -> Array:
     return factor * xp.exp(energy / (t + shift))
 
@@ -156,6 +160,8 @@ FAMILIES = [
     curve_fit("ringing", _ringing, np.linspace(0, 6, 48), [2, 0.4, 3, 0.5], [1, 0.5, 3, 0.2], 0.05),
     curve_fit("oral_dose", _oral_dose, np.geomspace(0.2, 24, 14), [10, 1.5, 0.1], [5, 1, 0.3], 0.2),
     curve_fit("beacons", _ranges, _BEACONS, [40, 30, 8], [50, 50, 1], 0.5),
+    # A charge and a current in SI units, from guesses of 1.
+    curve_fit("charging", _line, np.linspace(0, 2, 12), [3e-15, 5e-16], [1, 1], 1e-17),
     _THERMISTOR,
     Family(
         "thermistor_gtol",

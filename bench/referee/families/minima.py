@@ -4,7 +4,16 @@ from functools import cache, partial
 
 import numpy as np
 
-from bench.referee.family import Array, Draw, Family, Namespace, Rng, about, running_log_sum_exp
+from bench.referee.family import (
+    Array,
+    Draw,
+    Family,
+    Namespace,
+    Rng,
+    about,
+    running_log_sum_exp,
+    special,
+)
 
 # Either side of the sizes at which the solver changes its linear algebra.
 SIZES = (16, 17, 200, 201)
@@ -139,6 +148,17 @@ def _lomax(xp: Namespace, p: Array, times: Array) -> Array:
     return xp.sum(p[1] - p[0] + (xp.exp(p[0]) + 1) * xp.log1p(times * xp.exp(-p[1])))
 
 
+def _recapture(xp: Namespace, p: Array, occasions: Array) -> Array:
+    """A population and a chance of capture, from 20 animals of which none was caught twice."""
+    unseen, log_gamma = p[0] - 20, special(xp).gammaln
+    chances = 20 * xp.log(p[1]) + (occasions * p[0] - 20) * xp.log1p(-p[1])
+    return log_gamma(unseen + 1) - log_gamma(p[0] + 1) - chances
+
+
+def _trapping(rng: Rng) -> Draw:
+    return Draw((np.array(rng.integers(3, 9), float),), about(rng, [40, 0.1]), [40, 0.1])
+
+
 def _light_tail(rng: Rng) -> Draw:
     return Draw((rng.uniform(0.5, 2, 20),), rng.normal(size=2), np.ones(2))
 
@@ -185,6 +205,15 @@ FAMILIES = [
         defect="no minimum",
     ),
     Family("lomax", "minimum", _lomax, _light_tail, defect="no minimum"),
+    Family(
+        "recapture",
+        "minimum",
+        _recapture,
+        _trapping,
+        lower=np.array([20, 1e-12]),
+        upper=np.array([np.inf, 0.999]),
+        defect="no minimum",
+    ),
     Family("cox", "minimum", _cox, _spared_group, defect="no minimum"),
     *(
         Family(

@@ -164,6 +164,15 @@ def _hyperbola(rng: Rng) -> Draw:
     return Draw((about(rng, 1),), about(rng, np.ones(2), 2), np.ones(2))
 
 
+def _saturation(xp: Namespace, p: Array, times: Array) -> Array:
+    """A curve that levels off, through two points on a straight line from the origin."""
+    return p[0] * (1 - xp.exp(-p[1] * times)) - times
+
+
+def _two_points(rng: Rng) -> Draw:
+    return Draw((about(rng, [1, 2.5]),), about(rng, [1, 1], 100), np.ones(2))
+
+
 FAMILIES = [
     _inverse("kepler", _kepler, _orbit),
     Family("colebrook", "root", _colebrook, _pipe),
@@ -177,6 +186,7 @@ FAMILIES = [
     *(Family(f"bratu_{n}", "root", _bratu, partial(_rod, n)) for n in SIZES),
     Family("runaway", "root", _runaway, _reactor, defect="no root", forms=("bare",)),
     Family("curved_tail", "root", _tail_on_a_curve, _hyperbola, defect="no root"),
+    Family("saturation", "root", _saturation, _two_points, defect="no root"),
     Family("tails", "root", _tail, _any_tail, defect="no root"),
     *(Family(f"ring_{n}", "root", _ring, partial(_loop, n), defect="no root") for n in (12, 300)),
     Family("insulated_plate", "root", _insulated, partial(_plate, 15), defect="no root"),

@@ -1,0 +1,139 @@
+"""The point to judge, its variables' sizes, and what their last digits do to the merit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstep._core.rounding import negligible_share
+from jaxstep._core.vector import Vector, finite, scattered, select
+
+from .merits import Objective, SumOfSquares
+from .structure import Structure, structure_of
+
+# A change counts at this many times an estimate of its rounding, which may be a few times too low.
+MARGIN = 16
+# A move or a fall below this share of the variable or the value is slight.
+SMALL_SHARE = 0.01
+# Samples of the noise, each a few last digits from the point.
+_SAMPLES = 4
+# The start, and with their samples the point as it is and with its tiny variables at 0.
+CLAIM_POINTS = 1 + 2 * (1 + _SAMPLES)
+
+
+class Claim(NamedTuple):
+    """A point to judge, and what is needed to do so. All arrays have the precision of `merit`.
+
+    Attributes:
+        sizes: For each variable `|x| + |x0|`, or 1 if it has stayed at 0, or `|x|` if that is tiny
+            and yet matters. Moves are in these.
+        margins: Those of the constraints at `x`.
+        digits: The most by which the merit changes over a few last digits of `x`.
+        may_be_exact: Whether those digits explain a fit's residuals.
+        eps: The caller's precision, which is that of `x` and of the data.
+    """
+
+    merit: Objective
+    x: Array
+    x0: Array
+    lower: Array
+    upper: Array
+    sizes: Array
+    value: Array
+    margins: Array
+    start_value: Array
+    digits: Array
+    may_be_exact: Array
+    eps: float
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.merit.evaluator.problem.jaxpr)
+
+    @property
+    def has_no_size(self) -> Array:
+        """Which variables have stayed at 0, so that nothing tells their units."""
+        return (self.x0 == 0) & (jnp.abs(self.x) < negligible_share(self.eps) * self.sizes)
+
+    def misses(self, margins: Array) -> Array:
+        """Which constraints a point with these margins misses, by more than `x` does."""
+        return ~(margins >= jnp.minimum(self.margins, 0))
+
+    def nearest(self, x: Array) -> Array:
+        inside, evaluator = jnp.clip(x, self.lower, self.upper), self.merit.evaluator
+        return evaluator.nearest(inside) if evaluator.is_projected else inside
+
+    def room(self, x: Array, move: Array) -> Array:
+        """The share of a move that stays within the bounds."""
+        ends = jnp.where(move > 0, self.upper, self.lower)
+        return jnp.min(jnp.where(move == 0, jnp.inf, (ends - x) / (move * self.sizes)))
+
+    def moved(self, x: Array, move: Array) -> tuple[Array, Array]:
+        """The point to which a move leads, and whether a bound has cut it short."""
+        inside = self.nearest(free := x + move * self.sizes)
+        return inside, jnp.any(inside != free)
+
+
+def _spread(samples: Array) -> Array:
+    """How far any of the rest is from the first."""
+    return jnp.max(finite(jnp.abs(samples[1:] - samples[:1])), axis=0)
+
+
+def _may_be_exact(residuals: Array, first: Array, eps: float) -> Array:
+    """From samples of the residuals round the point, and those at the start."""
+    left, moved, change = jnp.abs(residuals[0]), _spread(residuals), jnp.abs(residuals[0] - first)
+    explained = jnp.minimum(left, MARGIN * moved)
+    # A wild term in some residuals can drown others that are nowhere near 0.
+    is_drowned = (eps**0.5 * left > moved) & (moved > 0)
+    is_drowned &= (change > SMALL_SHARE * left) & (eps**0.5 * change < left)
+    return ~(2 * jnp.sum(explained**2) < jnp.sum(left**2)) & ~jnp.any(is_drowned)
+
+
+def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
+    """A solution of 0 has no last digit to stop at, so a run only comes near it.
+
+    If the merit is lower with the variables that are tiny beside their start at 0, that point is
+    judged instead. If they cannot be 0, the start says nothing of their sizes.
+    """
+    evaluator = merit.evaluator
+    lower, upper = evaluator.box(x)
+
+    def inside(point: Array) -> Array:
+        return evaluator.nearest(jnp.clip(point, lower, upper))
+
+    x0 = inside(x0)
+    sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
+    is_tiny = (x != 0) & (jnp.abs(x) < eps**0.5 * sizes)
+
+    def sample(number: Array) -> tuple[Array, Array]:
+        group, k = jnp.divmod(number, 1 + _SAMPLES)
+        point = jnp.where(group == 2, x0, jnp.where(is_tiny & (group == 1), 0, x))
+        move = _SAMPLES * eps * point * scattered(Vector((x,)), k - 1).blocks[0]
+        return merit.numbers(inside(jnp.where(k == 0, point, point + move)))
+
+    values, rows = jax.lax.map(sample, jnp.arange(CLAIM_POINTS, dtype=jnp.int32))
+    own, zeroed = slice(1 + _SAMPLES), slice(1 + _SAMPLES, -1)
+    numbers, defects = merit.defects(values[:-1], rows[:-1])
+    outweigh = eps**0.5 * jnp.abs(numbers[0] - numbers[zeroed][0]) > _spread(numbers[zeroed])
+    matter = jnp.any(is_tiny) & jnp.any(outweigh & (defects[zeroed][0] > 0))
+    shrunk = jnp.where(
+        x == 0, sizes * jnp.max(jnp.where(is_tiny, jnp.abs(x) / sizes, 0)), jnp.abs(x)
+    )
+    sizes = jnp.where(matter & (is_tiny | (x == 0)), shrunk, sizes)
+
+    merit = merit.calibrated(x, sizes)
+    values, margins = jax.vmap(merit.of)(values, rows)
+    gain = values[0] - values[zeroed][0]
+    is_zero = ~matter & (gain > 0) & (gain <= eps * jnp.abs(values[-1]))
+    rows = rows[:, : None if type(merit) is SumOfSquares else 0]
+
+    def found(part: slice) -> tuple[Array, Array, Array, Array, Array]:
+        digits = _spread(values[part]) + evaluator.eps * merit.cancelled
+        may_be_exact = _may_be_exact(rows[part], rows[-1], eps)
+        return values[part][0], margins[part][0], values[-1], digits, may_be_exact
+
+    x = jnp.where(is_zero, inside(jnp.where(is_tiny, 0, x)), x)
+    return Claim(
+        merit, x, x0, lower, upper, sizes, *select(is_zero, found(zeroed), found(own)), eps
+    )
