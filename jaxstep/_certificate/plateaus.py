@@ -18,6 +18,8 @@ from .valleys import open_valley, rows_of
 _TILTED = 1e-6
 # A variable that is this many times its start has been thrown.
 _THROWN = 16
+# Terms that are no larger than the fall round to less than this power of `eps`, as a share of it.
+_ORDINARY_NOISE = 0.75
 # Newton's step along `exp(-x)` is over this share of the way, or its curvature has underflowed.
 _EDGE = 1e-3
 # Shares of the way that the run came: back to the start, just behind its end, and well beyond.
@@ -87,10 +89,16 @@ def _is_tilted(claim: Claim, at: Descent, found: Findings) -> Array:
 
 
 def _is_unresolved(claim: Claim, at: Descent, found: Findings) -> Array:
-    """Whether the run was thrown along a bent valley, too narrow to follow in this precision."""
+    """Whether the run was thrown along a bent valley, to where rounding hides its way on.
+
+    Either the model promises a fall that no step finds, or the rounding has outgrown the value's.
+    """
     is_thrown = jnp.any(_is_thrown(claim) & (jnp.abs(found.valley) > SMALL_SHARE))
-    is_coarse = claim.x.dtype != jnp.float64 and not claim.merit.evaluator.is_projected
-    return is_coarse & is_thrown & (at.model.decrease > MARGIN * at.tolerance)
+    is_blocked = (at.model.decrease > MARGIN * at.tolerance) & (claim.x.dtype != jnp.float64)
+    fall = jnp.abs(claim.start_value - claim.value)
+    ordinary = MARGIN * claim.eps * jnp.abs(claim.value) + claim.eps**_ORDINARY_NOISE * fall
+    is_noisy = (at.tolerance > MARGIN * ordinary) & claim.merit.has_true_model
+    return is_thrown & (is_blocked | is_noisy) & (not claim.merit.evaluator.is_projected)
 
 
 def _way_to_far_root(at: Descent) -> Array:
