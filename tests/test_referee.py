@@ -215,6 +215,9 @@ SAMPLE = [
     "short_decay/plain/float32",
     "decay/looped/float32",
     "cox/plain/float32",
+    "lomax/opaque/float32",
+    "water_filling/plain/float32",
+    "tensor/padded/float64",
     "lomax/padded/float64",
     "meta_analysis/projected/float32",
 ]

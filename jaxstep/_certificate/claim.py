@@ -128,12 +128,12 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     is_zero = ~matter & (gain > 0) & (gain <= eps * jnp.abs(values[-1]))
     rows = rows[:, : None if type(merit) is SumOfSquares else 0]
 
-    def found(part: slice) -> tuple[Array, Array, Array, Array, Array]:
+    def found(part: slice) -> tuple[Array, Array, Array, Array]:
         digits = _spread(values[part]) + evaluator.eps * merit.cancelled
         may_be_exact = _may_be_exact(rows[part], rows[-1], eps)
-        return values[part][0], margins[part][0], values[-1], digits, may_be_exact
+        return values[part][0], margins[part][0], digits, may_be_exact
 
     x = jnp.where(is_zero, inside(jnp.where(is_tiny, 0, x)), x)
-    return Claim(
-        merit, x, x0, lower, upper, sizes, *select(is_zero, found(zeroed), found(own)), eps
-    )
+    value, margin, digits, may_be_exact = select(is_zero, found(zeroed), found(own))
+    known = value, margin, values[-1], digits, may_be_exact
+    return Claim(merit, x, x0, lower, upper, sizes, *known, eps)
