@@ -23,6 +23,8 @@ _FIRST_LENGTHS, _REACH = [_GROWTH**power for power in range(-12, -2)], _GROWTH**
 _LOPSIDED = 16
 # A flat minimum rises as no higher a power than this. The end of a plateau is steeper than any.
 _HIGHEST_POWER = 9
+# Where one side of a triple root has risen this many times its rounding, so has the other.
+_STEEP = 4**6
 # A move of so many sizes lets a narrow peak reach data that lie far from it.
 _FAR = 1e6
 # Variables shrink to the size of their start, or by this factor if that is less.
@@ -129,6 +131,14 @@ def _level(claim: Claim, at: Descent, line: Line, length: Array) -> Array:
     blur = MARGIN * eps * jnp.sqrt(model.cost(line.direction))
     tilt, curvature = blur * jnp.sqrt(jnp.abs(model.value)), jnp.maximum(line.flat, blur**2)
     return at.level + length * (tilt + length * curvature)
+
+
+def _is_tail(claim: Claim, at: Descent, line: Line, side: _Side, other: _Side) -> Array:
+    """Whether residuals rise steeply on one side, at a length where the other is still level."""
+    is_steep = side.change > _STEEP * _level(claim, at, line, side.changes_at)
+    is_lopsided = (side.changes_at >= SMALL_SHARE) & (other.level_to >= side.changes_at)
+    is_due = claim.merit.is_root and not claim.structure.has_hinge
+    return side.has_risen & is_steep & is_lopsided & ~other.is_blocked & is_due
 
 
 def _follow(
@@ -252,6 +262,9 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
         direction = jnp.where(is_second, -line.direction, line.direction)
         side, found = _follow(claim, at, line._replace(direction=direction), found, budget)
         is_plateau = side.is_open(other, is_smooth) | other.is_open(side, is_smooth)
+        is_plateau |= _is_tail(claim, at, line, side, other) | _is_tail(
+            claim, at, line, other, side
+        )
         is_plateau |= _has_lost_effect(line, side, other)
         is_plateau &= is_second & ~line.is_scattered
         is_valley = is_second & line.is_conjugate & side.has_risen & other.has_risen
