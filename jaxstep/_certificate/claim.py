@@ -62,7 +62,8 @@ class Claim(NamedTuple):
 
     def nearest(self, x: Array) -> Array:
         inside, evaluator = jnp.clip(x, self.lower, self.upper), self.merit.evaluator
-        return evaluator.nearest(inside) if evaluator.is_projected else inside
+        # From far away, one projection ends a long rounding outside the set.
+        return evaluator.nearest(evaluator.nearest(inside)) if evaluator.is_projected else inside
 
     def room(self, x: Array, move: Array) -> Array:
         """The share of a move that stays within the bounds."""
@@ -106,17 +107,24 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
     is_tiny = (x != 0) & (jnp.abs(x) < eps**0.5 * sizes)
 
+    count = 1 + _SAMPLES
+
     def sample(number: Array) -> tuple[Array, Array]:
-        group, k = jnp.divmod(number, 1 + _SAMPLES)
+        group, k = jnp.divmod(number, count)
         point = jnp.where(group == 2, x0, jnp.where(is_tiny & (group == 1), 0, x))
         move = _SAMPLES * eps * point * scattered(Vector((x,)), k - 1).blocks[0]
         return merit.numbers(inside(jnp.where(k == 0, point, point + move)))
 
     values, rows = jax.lax.map(sample, jnp.arange(CLAIM_POINTS, dtype=jnp.int32))
-    own, zeroed = slice(1 + _SAMPLES), slice(1 + _SAMPLES, -1)
+    own, zeroed = slice(count), slice(count, -1)
     numbers, defects = merit.defects(values[:-1], rows[:-1])
     outweigh = eps**0.5 * jnp.abs(numbers[0] - numbers[zeroed][0]) > _spread(numbers[zeroed])
-    matter = jnp.any(is_tiny) & jnp.any(outweigh & (defects[zeroed][0] > 0))
+    is_needed = outweigh & (defects[zeroed][0] > 0)
+    if merit.binding.size:
+        # One that fades along a curved constraint is needed too, but is worth nothing to `f`.
+        is_felt = jnp.abs(values[0] - values[count]) > eps * jnp.abs(values[0])
+        is_needed &= is_felt | (values[0] == values[-1])
+    matter = jnp.any(is_tiny) & jnp.any(is_needed)
     shrunk = jnp.where(
         x == 0, sizes * jnp.max(jnp.where(is_tiny, jnp.abs(x) / sizes, 0)), jnp.abs(x)
     )

@@ -70,6 +70,8 @@ def line_of(
         direction = jnp.where(way == each, (x - origin) / claim.sizes, direction)
     is_scattered = (way > _TO_ZERO) & (way < _BACK)
     may_move = claim.has_no_size | (is_idle & (claim.x0 == 0)) | ~has_no_size
+    # A projection from far away is all rounding.
+    may_move &= ~has_no_size | (not claim.merit.evaluator.is_projected)
     is_idle &= may_move
     at_random = jnp.where(jnp.sum(is_idle) > 1, scattered(Vector((x,)), way).blocks[0], 0)
     direction = jnp.where(is_scattered, at_random, direction)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
+from jaxstep._core.rounding import negligible_share
 from jaxstep._core.vector import finite, row_of, weighted_rows
 from jaxstep._linalg.factors import factorise, orthogonalise
 from jaxstep._linalg.products import diagonal_of
@@ -135,7 +136,10 @@ def resolution(claim: Claim, model: Model, noise: Array) -> Array:
 
 def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     """The greatest fall in the merit that the caller's precision excuses."""
-    return _rounding(claim, model, claim.eps, noise)
+    # Where constraints hold a variable at 0, the merit's own minimum is only near there.
+    negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
+    most = jnp.where(jnp.any(claim.merit.binding), claim.eps * jnp.abs(claim.start_value), 0)
+    return _rounding(claim, model, claim.eps, noise) + jnp.fmin(negligible, most)
 
 
 def holds_along(claim: Claim, model: Model, least: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstep._core.layout import Layout
 from jaxstep._core.traced import Traced
-from jaxstep._core.vector import Vector, scattered
+from jaxstep._core.vector import Vector
 from jaxstep._problem.evaluator import Evaluator
 from jaxstep._problem.feasible import Box
 from jaxstep._problem.gradients import NO_GRADIENT, differentiate
@@ -25,12 +25,12 @@ _START, _END = 1.0, 2.0
 class Part(NamedTuple):
     """The variables at some `places`, and then two more.
 
-    One moves the dormant at random, from 0. The last moves the others along the way that they came.
+    One moves along `at_random`, from 0. The last moves the others along the way that they came.
     """
 
     evaluator: Evaluator
     places: Array
-    is_dormant: Array
+    at_random: Array
     x: Array
     x0: Array
 
@@ -51,8 +51,7 @@ class Part(NamedTuple):
 
     def whole(self, z: Array) -> Array:
         rest = (self.x + (z[-1] - _END) * self.way).at[self.places].set(0, mode="drop")
-        at_random = jnp.where(self.x == 0, 1, self.x) * scattered(Vector((self.x,)), 0).blocks[0]
-        rest += jnp.where(self.is_dormant, z[-2] * at_random, 0)
+        rest += z[-2] * self.at_random
         x = rest.at[self.places].add(z[:-2], mode="drop")
         # This only undoes rounding, so it is no hinge.
         fixed = jax.lax.stop_gradient(x)
@@ -60,7 +59,7 @@ class Part(NamedTuple):
         return jnp.where(inside == fixed, x, inside)
 
     def culprit(self, index: Array) -> Array:
-        firsts = [jax.lax.argmax(each, 0, "int32") for each in (self.is_dormant, jnp.abs(self.way))]
+        firsts = [jax.lax.argmax(jnp.abs(each), 0, "int32") for each in (self.at_random, self.way)]
         return jnp.append(self.places, jnp.stack(firsts))[index]
 
     def _box(self) -> Box:
@@ -71,7 +70,7 @@ class Part(NamedTuple):
         ]
         least, most = jnp.max(jnp.minimum(*rooms)), jnp.min(jnp.maximum(*rooms))
         least, most = (jnp.where(jnp.any(way != 0), each, 0) for each in (least, most))
-        room = jnp.where(jnp.any(self.is_dormant), jnp.inf, 0)
+        room = jnp.where(jnp.any(self.at_random != 0), jnp.inf, 0)
         return Box(
             lower=Vector((self.of(lower, -room, _END + least),)),
             upper=Vector((self.of(upper, room, _END + most),)),

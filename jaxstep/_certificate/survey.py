@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import finite
+from jaxstep._core.vector import Vector, finite, scattered
 
 from .claim import claim_of
 from .merits import Objective
@@ -23,7 +23,7 @@ from .valleys import open_valley, rows_of
 # this many times its rounding.
 _SUSPECT = 16
 # The most suspect are judged, and some that have no effect. Few valleys have more variables.
-_CHOSEN, _IDLE = 5, 3
+_CHOSEN, _IDLE = 5, 2
 
 
 class Whole(NamedTuple):
@@ -37,13 +37,13 @@ class Whole(NamedTuple):
 class Survey(NamedTuple):
     """`weights` is the calibrated merit, with no evaluator. A place past the end is no variable.
 
-    Those that `is_dormant` have not moved and have no slope, as the factors of a product at 0.
+    `at_random` moves those that have stayed put with no slope, as the factors of a product at 0 do.
     `valley` is the variable that moves most along an open one, or -1.
     """
 
     is_clear: Array
     places: Array
-    is_dormant: Array
+    at_random: Array
     weights: Any
     whole: Whole
     valley: Array
@@ -82,4 +82,5 @@ def survey(merit: Objective, x: Array, x0: Array, evaluations: Array) -> Survey:
     whole = Whole(claim.start_value, claim.digits, claim.may_be_exact)
     valley = jnp.abs(open_valley(claim, rows, evaluations)) * jnp.sqrt(rows.largest)
     culprit = jnp.where(jnp.any(valley > 0), jax.lax.argmax(valley, 0, "int32"), -1)
-    return Survey(is_clear, places, is_dormant, weights, whole, culprit)
+    at_random = jnp.where(is_dormant, claim.sizes * scattered(Vector((x,)), 0).blocks[0], 0)
+    return Survey(is_clear, places, at_random, weights, whole, culprit)

@@ -122,7 +122,7 @@ def _judge_many(
 ) -> Verdict:
     evaluator = merit.evaluator
     seen = _call(_survey_if_due, evaluator, options, False, merit, x, x0, is_due, spent)
-    part = Part(evaluator, seen.places, seen.is_dormant, x, x0)
+    part = Part(evaluator, seen.places, seen.at_random, x, x0)
     small = part.merit(seen.weights)
     inputs = small, *part.ends, ~seen.is_clear, seen.whole
     found = _call(_judge_part, small.evaluator, options, not evaluator.is_huge, *inputs)

@@ -49,7 +49,7 @@ def test_a_survey_finds_the_variable_that_has_faded_and_its_part_is_the_same_fun
         problem = trace(lambda leaves: (f(leaves[0], fading), None), [x], True)
         merit = merits.Objective(Evaluator(problem, [None]))
         seen = survey.survey(merit, x, jnp.zeros(300), 20)
-        part = Part(merit.evaluator, seen.places, seen.is_dormant, x, jnp.zeros(300))
+        part = Part(merit.evaluator, seen.places, seen.at_random, x, jnp.zeros(300))
         return seen.is_clear, seen.places[0], [part.merit(seen.weights)(z)[0] for z in part.ends]
 
     is_clear, first, values = look(x := jnp.ones(300).at[42].set(20))
