@@ -18,6 +18,8 @@ MARGIN = 16
 SMALL_SHARE = 0.01
 # Samples of the noise, each a few last digits from the point.
 _SAMPLES = 4
+# With so many residuals half as many show it, and more would cost memory.
+_MANY = 2**16
 # The start, and with their samples the point as it is and with its tiny variables at 0.
 CLAIM_POINTS = 1 + 2 * (1 + _SAMPLES)
 
@@ -107,7 +109,8 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     sizes = jnp.where((x0 == 0) & (jnp.abs(x) < negligible_share(eps)), 1, jnp.abs(x) + jnp.abs(x0))
     is_tiny = (x != 0) & (jnp.abs(x) < eps**0.5 * sizes)
 
-    count = 1 + _SAMPLES
+    outputs = sum(out.aval.size for out in evaluator.problem.jaxpr.outvars)
+    count = 1 + (_SAMPLES // 2 if outputs > _MANY else _SAMPLES)
 
     def sample(number: Array) -> tuple[Array, Array]:
         group, k = jnp.divmod(number, count)
@@ -115,7 +118,7 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
         move = _SAMPLES * eps * point * scattered(Vector((x,)), k - 1).blocks[0]
         return merit.numbers(inside(jnp.where(k == 0, point, point + move)))
 
-    values, rows = jax.lax.map(sample, jnp.arange(CLAIM_POINTS, dtype=jnp.int32))
+    values, rows = jax.lax.map(sample, jnp.arange(1 + 2 * count, dtype=jnp.int32))
     own, zeroed = slice(count), slice(count, -1)
     numbers, defects = merit.defects(values[:-1], rows[:-1])
     outweigh = eps**0.5 * jnp.abs(numbers[0] - numbers[zeroed][0]) > _spread(numbers[zeroed])
