@@ -12,7 +12,7 @@ from jaxstep._core import control
 from jaxstep._core.vector import cast_like, select
 
 from .claim import MARGIN, Claim
-from .jumps import JUMP_POINTS, greatest_jump, measured_jump
+from .jumps import greatest_jump, jump_cost, measured_jump
 from .merits import SumOfSquares
 from .model import Model, holds_along, model_of, resolution, tolerance
 
@@ -94,13 +94,12 @@ def _excused(claim: Claim, model: Model, noise: Array) -> Array:
     rounding, merit = tolerance(claim, model, noise), claim.merit
     if merit.has_true_model:
         return rounding
-    can_measure = (merit.has_model or not merit.is_root) and not merit.evaluator.is_projected
-    return rounding + (measured_jump(claim, model) if can_measure else greatest_jump(claim))
+    return rounding + (measured_jump(claim, model) if jump_cost(merit) else greatest_jump(claim))
 
 
 def descend(claim: Claim, own_noise: Array, callers_noise: Array, budget: Array) -> Descent:
     """The noises are those of the merit, as it is computed here and as the caller would."""
-    per_step, for_jumps = 1 + 2 * claim.x.size, 0 if claim.merit.has_true_model else JUMP_POINTS
+    per_step, for_jumps = 1 + 2 * claim.x.size, jump_cost(claim.merit)
 
     def advance(at: Descent) -> Descent:
         model = model_of(claim, at.next_x, claim.merit.expand(at.next_x, claim.sizes))

@@ -8,6 +8,7 @@ from jax import Array
 from jaxstep._core.vector import Vector, finite, reciprocal, scattered
 
 from .claim import MARGIN, SMALL_SHARE, Claim
+from .merits import Objective
 from .model import Model
 
 # Each pair of samples is this many times as far out as the last.
@@ -15,7 +16,11 @@ _GROWTH, _PAIRS = 4.0, 6
 # From one pair to the next, a kink's departure from a parabola grows 4 times.
 _STEADY = 2
 
-JUMP_POINTS = 2 * _PAIRS
+
+def jump_cost(merit: Objective) -> int:
+    """The evaluations that measure its jumps, or 0 if it has none or they cannot be measured."""
+    can_measure = (merit.has_model or not merit.is_root) and not merit.evaluator.is_projected
+    return 2 * _PAIRS if can_measure and not merit.has_true_model else 0
 
 
 def greatest_jump(claim: Claim) -> Array:

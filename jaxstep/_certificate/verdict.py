@@ -12,6 +12,7 @@ from jaxstep._core.vector import cast_like, finite, select
 
 from .claim import CLAIM_POINTS, MARGIN, SMALL_SHARE, Claim, claim_of
 from .descent import MOST_STEPS, Descent, descend, without_model
+from .jumps import jump_cost
 from .merits import MOVES, Objective, SumOfSquares
 from .plateaus import AROUND_THE_END, culprit_along, direction_of_plateau, is_exact
 from .probes import Findings, probe
@@ -157,7 +158,9 @@ def judge(
     if x64 is not None and type(merit) in (Objective, SumOfSquares):
         minimum = claim.moved(at.model.x, at.model.step())[0]
         refined = verdict._replace(kind=jnp.int32(REFINED), restart=minimum.astype(x.dtype))
-        verdict = select(is_regular & _are_apart(claim, minimum, claim.x), refined, verdict)
+        # The minimum of a part is not that of the whole.
+        is_refined = is_regular & _are_apart(claim, minimum, claim.x) & (whole is None)
+        verdict = select(is_refined, refined, verdict)
         run_off = passed._replace(kind=jnp.int32(RUN_OFF))
         verdict = select(_is_all_rounding(claim, noises[1]), run_off, verdict)
     passes = (verdict.kind == PASSED) | (verdict.kind == REFINED)
@@ -169,4 +172,5 @@ def fixed_cost(merit: Objective) -> int:
     is_calibrated = type(merit).calibrated is not Objective.calibrated
     # A root is sampled round its end, and a fit's rank is taken at as many points.
     around = isinstance(merit, SumOfSquares) * len(AROUND_THE_END)
-    return CLAIM_POINTS + is_calibrated * (MOVES + 1) + around
+    jumps = 0 if merit.has_model else jump_cost(merit)
+    return CLAIM_POINTS + is_calibrated * (MOVES + 1) + around + jumps

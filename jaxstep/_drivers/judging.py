@@ -15,15 +15,7 @@ from jaxstep._certificate.merits import Objective, SumOfSquares
 from jaxstep._certificate.part import Part
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
 from jaxstep._certificate.survey import Survey, Whole, survey
-from jaxstep._certificate.verdict import (
-    LOWER,
-    PASSED,
-    PLATEAU,
-    REFINED,
-    RUN_OFF,
-    UNFINISHED,
-    Verdict,
-)
+from jaxstep._certificate.verdict import LOWER, PASSED, PLATEAU, RUN_OFF, UNFINISHED, Verdict
 from jaxstep._core import control
 from jaxstep._core.abilities import calls_back, equations
 from jaxstep._core.checks import count_bytes
@@ -126,11 +118,10 @@ def _judge_many(
     small = part.merit(seen.weights)
     inputs = small, *part.ends, ~seen.is_clear, seen.whole
     found = _call(_judge_part, small.evaluator, options, not evaluator.is_huge, *inputs)
-    is_open = (seen.valley >= 0) & ((found.kind == PASSED) | (found.kind == REFINED))
+    is_open = (seen.valley >= 0) & (found.kind == PASSED)
     mirrored = jnp.where(jnp.arange(x.size, dtype=jnp.int32) == seen.valley, -x0, x0)
     return Verdict.passed(x)._replace(
-        # The minimum of a part is not that of the whole.
-        kind=jnp.where(is_open, PLATEAU, jnp.where(found.kind == REFINED, PASSED, found.kind)),
+        kind=jnp.where(is_open, PLATEAU, found.kind),
         restart=jnp.where(is_open, mirrored, part.whole(found.restart)),
         culprit=jnp.where(is_open, seen.valley, part.culprit(found.culprit)),
     )

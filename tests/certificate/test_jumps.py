@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from test_verdicts import evaluator_of
+from test_verdicts import evaluator_of, judged
 
 from jaxstep import Status, least_squares, solve
-from jaxstep._certificate import jumps, merits, model
+from jaxstep._certificate import jumps, merits, model, verdict
 from jaxstep._certificate.claim import claim_of
 
 
@@ -31,6 +31,22 @@ def test_a_jump_is_measured_and_a_shape_is_not(float64, rough, least, most):
         return jumps.measured_jump(claim, model.Model.blank(x, 1)._replace(stiffness=stiffness))
 
     assert least <= measured(jnp.ones(1)) <= most
+
+
+@pytest.mark.slow
+def test_the_values_that_measure_a_jump_are_counted_without_a_model():
+    calls = []
+
+    def f(x):
+        jax.debug.callback(calls.append, x)
+        return jnp.sum((x - 1) ** 2), None
+
+    merit = merits.AugmentedLagrangian(
+        evaluator_of(f).bare(False), jnp.zeros(0), jnp.zeros(0, bool), 1e-7
+    )
+    found = jax.jit(judged)(merit, jnp.ones(2), jnp.full(2, 3.0))
+    jax.effects_barrier()
+    assert not merit.has_model and len(calls) == verdict.fixed_cost(merit) + found.evaluations
 
 
 def integrated(slope, start, times):
