@@ -18,10 +18,13 @@ MARGIN = 16
 SMALL_SHARE = 0.01
 # Samples of the noise, each a few last digits from the point.
 _SAMPLES = 4
+# A term that cancels heavily rounds in steps too long for those samples to see. They may reach this
+# power of the merit's `eps`, as a share of its value or its fall.
+_UNSEEN_NOISE = 2 / 3
 # With so many residuals half as many show it, and more would cost memory.
 _MANY = 2**16
-# The start, and with their samples the point as it is and with its tiny variables at 0.
-CLAIM_POINTS = 1 + 2 * (1 + _SAMPLES)
+# The start and a point near it, and the samples round `x` as it is and with tiny variables at 0.
+CLAIM_POINTS = 2 + 2 * (1 + _SAMPLES)
 
 
 class Claim(NamedTuple):
@@ -33,6 +36,7 @@ class Claim(NamedTuple):
         margins: Those of the constraints at `x`.
         digits: The most by which the merit changes over a few last digits of `x`.
         may_be_exact: Whether those digits explain a fit's residuals.
+        variation: Under constraints, the change in `f` from the start, or over a size there.
         eps: The caller's precision, which is that of `x` and of the data.
     """
 
@@ -47,6 +51,7 @@ class Claim(NamedTuple):
     start_value: Array
     digits: Array
     may_be_exact: Array
+    variation: Array
     eps: float
 
     @property
@@ -57,6 +62,11 @@ class Claim(NamedTuple):
     def has_no_size(self) -> Array:
         """Which variables have stayed at 0, so that nothing tells their units."""
         return (self.x0 == 0) & (jnp.abs(self.x) < negligible_share(self.eps) * self.sizes)
+
+    @property
+    def unseen_noise(self) -> Array:
+        depth = jnp.minimum(jnp.abs(self.value), jnp.abs(self.start_value - self.value))
+        return self.merit.evaluator.eps**_UNSEEN_NOISE * depth
 
     def misses(self, margins: Array) -> Array:
         """Which constraints a point with these margins misses, by more than `x` does."""
@@ -115,10 +125,19 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     def sample(number: Array) -> tuple[Array, Array]:
         group, k = jnp.divmod(number, count)
         point = jnp.where(group == 2, x0, jnp.where(is_tiny & (group == 1), 0, x))
-        move = _SAMPLES * eps * point * scattered(Vector((x,)), k - 1).blocks[0]
+        signs = scattered(Vector((x,)), k - 1).blocks[0]
+        move = _SAMPLES * eps * point * signs
+        if merit.binding.size:
+            move = jnp.where(group == 2, SMALL_SHARE * sizes * signs, move)
         return merit.numbers(inside(jnp.where(k == 0, point, point + move)))
 
-    values, rows = jax.lax.map(sample, jnp.arange(1 + 2 * count, dtype=jnp.int32))
+    points = 1 + 2 * count
+    values, rows = jax.lax.map(
+        sample, jnp.arange(points + bool(merit.binding.size), dtype=jnp.int32)
+    )
+    first = values[points - 1]
+    variation = jnp.fmax(jnp.abs(values[0] - first), jnp.abs(values[-1] - first) / SMALL_SHARE)
+    values, rows = values[:points], rows[:points]
     own, zeroed = slice(count), slice(count, -1)
     numbers, defects = merit.defects(values[:-1], rows[:-1])
     outweigh = eps**0.5 * jnp.abs(numbers[0] - numbers[zeroed][0]) > _spread(numbers[zeroed])
@@ -146,5 +165,5 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
 
     x = jnp.where(is_zero, inside(jnp.where(is_tiny, 0, x)), x)
     value, margin, digits, may_be_exact = select(is_zero, found(zeroed), found(own))
-    known = value, margin, values[-1], digits, may_be_exact
+    known = value, margin, values[-1], digits, may_be_exact, variation
     return Claim(merit, x, x0, lower, upper, sizes, *known, eps)

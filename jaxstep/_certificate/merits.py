@@ -78,6 +78,10 @@ class Objective:
         """Whether a constraint is missed by more than any noise explains."""
         return jnp.array(False)
 
+    def sensitivity(self, margins: Array) -> Array | float:
+        """What it is worth to `f` that the constraints are met only to their rounding."""
+        return 0.0
+
     def calibrated(self, x: Array, sizes: Array) -> Self:
         """With any weights that it needs and still lacks, measured at `x`."""
         return self
@@ -245,6 +249,10 @@ class AugmentedLagrangian(Objective):
     def is_missed(self, margins: Array) -> Array:
         assert self.terms is not None
         return jnp.any(margins < -(self.eps**0.5) * self.terms)
+
+    def sensitivity(self, margins: Array) -> Array:
+        missed = jnp.sum(jnp.abs(self.multipliers) * jnp.maximum(-margins, 0))
+        return self.eps * self.cancelled + missed
 
     def _terms(self, x: Array, sizes: Array) -> tuple[Array, Array]:
         """Those of the Lagrangian's curvature, and of each constraint."""

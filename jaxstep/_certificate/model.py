@@ -146,7 +146,8 @@ def holds_along(claim: Claim, model: Model, least: Array) -> Array:
     """Along which directions the merit rises as the model says, on both sides.
 
     The rise is well above the `least` that can be seen, and what is left to gain. A bound in the
-    way shortens it, and leaves nothing to test if it is too near.
+    way shortens it, and leaves nothing to test if it is too near. Newton's step has to be short,
+    since over a long one the wall of a bent valley can pass for a bowl.
     """
     height = MARGIN * jnp.maximum(least, model.decrease)
 
@@ -162,5 +163,6 @@ def holds_along(claim: Claim, model: Model, least: Array) -> Array:
         is_right = is_cut | (jnp.abs(error) < rise / 2) | ((share < 1) & (rise < MARGIN * least))
         return holds & ((jnp.arange(holds.size, dtype=jnp.int32) != k) | is_right)
 
-    holds = control.fori_loop(0, 2 * model.x.size, probe, model.curvatures > 0)
+    is_near = jnp.abs(model.slopes) * MARGIN < model.curvatures
+    holds = control.fori_loop(0, 2 * model.x.size, probe, is_near)
     return holds | jnp.all(model.directions == 0, axis=1)

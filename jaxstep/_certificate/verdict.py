@@ -11,6 +11,7 @@ from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite, select
 
 from .claim import CLAIM_POINTS, MARGIN, SMALL_SHARE, Claim, claim_of
+from .continuation import follow
 from .descent import MOST_STEPS, Descent, descend, without_model
 from .jumps import jump_cost
 from .merits import MOVES, Objective, SumOfSquares
@@ -20,11 +21,9 @@ from .survey import Whole
 
 # Nothing speaks against it; it is on a plateau or an asymptote; a feasible point nearby is lower;
 # one that misses a constraint has a lower merit; the run went to where rounding hides the merit;
-# the budget ran out; it passes, but float64 shows where the minimum is that rounding hid.
-PASSED, PLATEAU, LOWER, PERHAPS_LOWER, RUN_OFF, UNFINISHED, REFINED = range(7)
-# A term that cancels heavily rounds in steps too long for the samples of the noise to see. They may
-# reach this power of the merit's `eps`, as a share of its value or its fall.
-_UNSEEN_NOISE = 2 / 3
+# the budget ran out; it passes, but float64 shows where the minimum is that rounding hid; the
+# constraints are met only where `f` is infinite.
+PASSED, PLATEAU, LOWER, PERHAPS_LOWER, RUN_OFF, UNFINISHED, REFINED, POLE = range(8)
 
 
 class Verdict(NamedTuple):
@@ -67,6 +66,21 @@ def _is_all_rounding(claim: Claim, error: Array) -> Array:
     )
 
 
+def _is_aliased(claim: Claim, at: Descent) -> Array:
+    """Whether a smooth merit is far from its model even over the last digits of `x`."""
+    size, cost = jnp.abs(claim.value), at.model.cost(claim.eps * claim.x / claim.sizes)
+    matters = (claim.digits > SMALL_SHARE * size) & (size > claim.eps * claim.start_value)
+    is_sure = claim.structure.is_smooth and claim.merit.has_true_model
+    return matters & (cost > MARGIN * claim.digits) & is_sure
+
+
+def _is_pole(claim: Claim) -> Array:
+    """Whether the value is decided by how `x` and the constraints happen to round."""
+    digits = claim.digits - MARGIN * claim.eps * jnp.abs(claim.value)
+    is_decided = claim.merit.sensitivity(claim.margins) + digits > SMALL_SHARE * claim.variation
+    return is_decided | ~jnp.isfinite(claim.value)
+
+
 def _is_lower_afar(claim: Claim, at: Descent, found: Findings) -> Array:
     """Whether a probe fell, and more than slightly far from where the descent ended."""
     leaves_zero = jnp.any(claim.has_no_size & (found.best != at.model.x))
@@ -91,17 +105,29 @@ def _is_proved(claim: Claim, at: Descent, least: Array) -> Array:
     return holds & (claim.value - least + at.model.decrease <= most)
 
 
-def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
+def _explore(claim: Claim, at: Descent, budget: Array) -> tuple[Array, Findings]:
+    """The direction of any plateau, and what straight probes and any bent valley's floor show."""
     direction = direction_of_plateau(claim, at, found := probe(claim, at, budget))
+    if not claim.merit.has_model or claim.merit.evaluator.is_projected:
+        return direction, found
+    is_settled = jnp.any(direction != 0) | (claim.value - found.best_value > at.tolerance)
+    is_settled |= is_exact(claim, at) & (not claim.merit.is_root)
+    valley = follow(claim, at, jnp.any(found.valley != 0) & ~is_settled, budget - found.evaluations)
+    (x, value), spent = valley.lowest, found.evaluations + valley.evaluations
+    lower = found._replace(best=x, best_value=value, is_feasible=jnp.array(False))
+    found = select(value < found.best_value, lower, found)
+    return direction + valley.direction, found._replace(evaluations=spent)
+
+
+def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
+    direction, found = _explore(claim, at, budget)
     fall, is_saddle = claim.value - found.best_value, _is_saddle(claim, at, found)
     is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value)) + at.level
     # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
     is_slight |= (fall <= claim.eps * (claim.start_value - claim.value)) & ~is_saddle
     is_open = jnp.any(direction != 0)
-    depth = jnp.minimum(jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value))
-    unseen = claim.merit.evaluator.eps**_UNSEEN_NOISE * depth
     is_plateau = is_open & is_slight
-    is_lower = is_open | (fall > at.tolerance + unseen) | is_saddle
+    is_lower = is_open | (fall > at.tolerance + claim.unseen_noise) | is_saddle
     is_shown = found.is_feasible | (claim.margins.size == 0)
     is_run_off = claim.merit.is_root and is_whole and _has_run_off(claim, at, found.best_value)
     cases = [
@@ -163,6 +189,11 @@ def judge(
         verdict = select(is_refined, refined, verdict)
         run_off = passed._replace(kind=jnp.int32(RUN_OFF))
         verdict = select(_is_all_rounding(claim, noises[1]), run_off, verdict)
+    if merit.binding.size:
+        is_pole = _is_pole(claim) & (verdict.kind != LOWER)
+        verdict = select(is_pole, passed._replace(kind=jnp.int32(POLE)), verdict)
+    elif not merit.is_root:
+        verdict = select(_is_aliased(claim, at), passed._replace(kind=jnp.int32(RUN_OFF)), verdict)
     passes = (verdict.kind == PASSED) | (verdict.kind == REFINED)
     return verdict._replace(is_exact_fit=passes & is_exact_fit)
 

@@ -21,10 +21,10 @@ PLAIN = frozenset(
     cummax cummin cumprod cumsum device_put digamma div dot_general dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp exp2 exp2m1 expm1 fft floor gather ge gt imag
     integer_pow iota is_finite jit le lgamma log log1p log2 log2p1 logistic lt max min mul ne neg
-    not optimization_barrier or pad pow pvary real reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem remat2 reshape reshard rev round rsqrt scan scatter-add select_n
-    sharding_constraint shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi
-    slice sort split sqrt square squeeze stack stop_gradient sub tan tanh tanpi tile transpose
+    not optimization_barrier or pad polynomial pow pvary real reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem remat2 reshape reshard rev round rsqrt scan scatter-add
+    select_n sharding_constraint shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    sinpi slice sort split sqrt square squeeze stack stop_gradient sub tan tanh tanpi tile transpose
     triangular_solve unstack xor
     """.split()  # noqa: SIM905
 )

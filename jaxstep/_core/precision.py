@@ -22,7 +22,7 @@ _PICKS = frozenset(["dynamic_slice", "gather", "slice"])
 _WIDENED = PLAIN | frozenset(
     """
     bessel_i0e bessel_i1e custom_jvp_call custom_linear_solve eig eigh fmuladd geqrf igamma igammac
-    le_to lt_to lu nextafter ormqr polygamma polynomial qr reduce_window_max reduce_window_min
+    le_to lt_to lu nextafter ormqr polygamma qr reduce_window_max reduce_window_min
     reduce_window_sum regularized_incomplete_beta scatter scatter-mul scatter-sub svd top_k
     tridiagonal_solve zeta
     """.split()  # noqa: SIM905

@@ -34,7 +34,8 @@ class Status(enum.IntEnum):
         SEARCH_FAILED: Through optax, this update found no acceptable step, and is zero.
         NOT_A_SOLUTION: It ended at a point that solves neither the equations nor the
             complementarity problem.
-        EDGE_OF_DOMAIN: `f` still falls, towards points where it is not finite.
+        EDGE_OF_DOMAIN: `f` still falls, towards points where it is not finite, or the constraints
+            leave it no others.
         INVALID_BOUNDS: A traced bound is NaN, or `lower` is above `upper`.
         ILL_CONDITIONED: The precision cannot tell whether this is a minimum.
         UNVERIFIED: The linear solve that would show this to be a minimum did not converge.
@@ -134,8 +135,8 @@ _MESSAGES = {
     ),
     Status.EDGE_OF_DOMAIN: (
         "The run is at the edge of the domain: f still falls, towards points where it or its "
-        "gradient is not finite. Give bounds with `lower` and `upper`. If f overflows there, it "
-        "may be unbounded below."
+        "gradient is not finite, or the constraints leave it no others. Give bounds with `lower` "
+        "and `upper`, or relax the constraints. If f overflows there, it may be unbounded below."
     ),
     Status.INVALID_BOUNDS: "No point lies within the bounds: one is NaN, or `lower` > `upper`.",
     Status.ILL_CONDITIONED: (

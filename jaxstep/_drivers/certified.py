@@ -14,6 +14,7 @@ from jaxstep._certificate.merits import Objective
 from jaxstep._certificate.screens import Bowl
 from jaxstep._certificate.verdict import LOWER, PERHAPS_LOWER, PLATEAU, REFINED, Verdict
 from jaxstep._core import control
+from jaxstep._core.constrained import ConstrainedResult
 from jaxstep._core.result import AnyResult, History
 from jaxstep._core.status import Status, first_that_holds
 from jaxstep._core.traced import Traced
@@ -102,8 +103,13 @@ def certified(
             history=new.history and _joined(old.history, new.history, done, old.evaluations),
         )
         # Only a lower feasible point disproves a result. Any other restart has to do better.
+        is_free = not isinstance(new, ConstrainedResult)
         has_begun = new.status != Status.NON_FINITE_START.value
-        is_forced = (at.runs == 0) | (((at.verdict.kind == LOWER) | is_refined) & has_begun)
+        # In the caller's precision that point may be all rounding, and is then no better to return.
+        is_lost = ~new.success & (new.value - old.value > jnp.abs(old.value)) & is_free
+        is_forced = (at.runs == 0) | (
+            ((at.verdict.kind == LOWER) | is_refined) & has_begun & ~is_lost
+        )
         is_kept = at.goes_on & (is_forced | (new.success & (new.value < old.value)))
         has_better = jnp.any(found.kind == jnp.int32([LOWER, PERHAPS_LOWER, PLATEAU, REFINED]))
         budgets = [

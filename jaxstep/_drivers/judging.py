@@ -15,9 +15,9 @@ from jaxstep._certificate.merits import Objective, SumOfSquares
 from jaxstep._certificate.part import Part
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
 from jaxstep._certificate.survey import Survey, Whole, survey
-from jaxstep._certificate.verdict import LOWER, PASSED, PLATEAU, RUN_OFF, UNFINISHED, Verdict
+from jaxstep._certificate.verdict import LOWER, PASSED, PLATEAU, POLE, RUN_OFF, UNFINISHED, Verdict
 from jaxstep._core import control
-from jaxstep._core.abilities import calls_back, equations
+from jaxstep._core.abilities import calls_back, equations, is_plain, primitives
 from jaxstep._core.checks import count_bytes
 from jaxstep._core.result import AnyResult
 from jaxstep._core.status import Status, first_that_holds
@@ -45,6 +45,13 @@ def can_judge(evaluator: Evaluator) -> bool:
     leaves = jax.tree.leaves(evaluator)
     is_whole &= evaluator.is_small or all(jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
     return is_whole and evaluator.eps <= float(np.finfo("float32").eps)
+
+
+def _has_true_gradient(evaluator: Evaluator) -> bool:
+    """Whether only rounding or a jump can make `f` contradict it."""
+    jaxpr = evaluator.problem.jaxpr
+    is_own = evaluator.problem.source == "given" or "stop_gradient" in primitives(jaxpr)
+    return is_plain(jaxpr) and not is_own
 
 
 def _call(
@@ -155,6 +162,8 @@ def judged(
         bowl = bowl._replace(allowed=jnp.where(result.success, bowl.allowed, 0))
         claim = bowl, flat([leaf.conj() for leaf in result.grad])
     is_stuck = jnp.any(result.status == jnp.int32(_STUCK))
+    if _has_true_gradient(merit.evaluator):
+        is_stuck |= result.status == Status.BAD_GRADIENT.value
     is_in_doubt = is_stuck | jnp.any(result.status == jnp.int32(_MISLED))
     # A caller who gives `rtol` asks for no more than that.
     is_due &= (result.success | is_in_doubt) & (limits.rtol == 0)
@@ -178,6 +187,7 @@ def judged(
         cases = [
             (kind == PLATEAU, Status.PLATEAU),
             ((kind == LOWER) | (kind == RUN_OFF), Status.ILL_CONDITIONED),
+            (kind == POLE, Status.EDGE_OF_DOMAIN),
         ]
         otherwise = -1 if result.culprit is None else result.culprit
         culprit = jnp.where(kind == PLATEAU, _place_of(found.culprit, result.x), otherwise)
