@@ -123,6 +123,17 @@ def _in_bowl(rng: Rng) -> Draw:
     return Draw((about(rng, 1),), about(rng, np.ones(2)), [0.5, 1], 1.0)
 
 
+def _at_capacity(rng: Rng) -> Draw:
+    """The links' capacities add up to their loads, so every queue is endless."""
+    loads = rng.integers(1, 64, 3).astype(float)
+    return Draw((loads,), loads * about(rng, [2, 2, 2]), 2 * loads)
+
+
+def _mean_at_the_edge(rng: Rng) -> Draw:
+    """Only all the weight on the largest datum gives it."""
+    return Draw((rng.lognormal(size=6),), about(rng, np.full(6, 1 / 6)), np.full(6, 1 / 6))
+
+
 FAMILIES = [
     Family(
         "water_filling",
@@ -228,6 +239,23 @@ FAMILIES = [
         lambda xp, p, _: 1 + p[0],
         _in_bowl,
         inequalities=lambda xp, p, rate: p[:1] - xp.exp(-rate * p[1:]),
+        defect="no minimum",
+    ),
+    Family(
+        "queues",
+        "minimum",
+        lambda xp, p, loads: xp.sum(loads / (p - loads)),
+        _at_capacity,
+        inequalities=lambda xp, p, loads: xp.append(p - loads, xp.sum(loads) - xp.sum(p)),
+        defect="no minimum",
+    ),
+    Family(
+        "empirical_likelihood",
+        "minimum",
+        lambda xp, p, _: -xp.sum(xp.log(p)),
+        _mean_at_the_edge,
+        lower=0.0,
+        equalities=lambda xp, p, data: xp.stack([xp.sum(p) - 1, p @ data - xp.max(data)]),
         defect="no minimum",
     ),
     _portfolio("greedy_portfolio", 0.02),

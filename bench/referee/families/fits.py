@@ -144,6 +144,20 @@ def _tensor(rng: Rng) -> Draw:
     return Draw((rng.uniform(0, 1, (3, 3, 3)),), np.zeros(9), np.full(9, 0.8))
 
 
+def _transit(xp: Namespace, t: Array, *p: Array) -> Array:
+    depth, middle, half_length, edge, flux = p
+    return flux - depth * special(xp).expit((half_length - xp.abs(t - middle)) / edge)
+
+
+def _svensson(xp: Namespace, years: Array, *p: Array) -> Array:
+    short, long = years / p[4], years / p[5]
+    slope, hump = ((1 - xp.exp(-each)) / each for each in (short, long))
+    return p[0] + p[1] * slope + p[2] * (slope - xp.exp(-short)) + p[3] * (hump - xp.exp(-long))
+
+
+_SECONDS = np.linspace(-7200, 7200, 60)
+_MATURITIES = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30])
+
 FAMILIES = [
     Family("earthquake", "fit", _travel_times, _earthquake),
     Family("tensor", "fit", _rank_one, _tensor, symmetries=2),
@@ -162,6 +176,15 @@ FAMILIES = [
     curve_fit("beacons", _ranges, _BEACONS, [40, 30, 8], [50, 50, 1], 0.5),
     # A charge and a current in SI units, from guesses of 1.
     curve_fit("charging", _line, np.linspace(0, 2, 12), [3e-15, 5e-16], [1, 1], 1e-17),
+    curve_fit("transit", _transit, _SECONDS, [0.01, 500, 3000, 200, 1], [1, 1, 1, 1, 1], 0.002),
+    curve_fit(
+        "yield_curve",
+        _svensson,
+        _MATURITIES,
+        [0.05, -0.02, -0.01, 0.02, 1.5, 10],
+        [0.03, -0.03, 0.01, 0.01, 1, 8],
+        2e-4,
+    ),
     _THERMISTOR,
     Family(
         "thermistor_gtol",

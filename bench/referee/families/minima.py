@@ -163,6 +163,18 @@ def _light_tail(rng: Rng) -> Draw:
     return Draw((rng.uniform(0.5, 2, 20),), rng.normal(size=2), np.ones(2))
 
 
+def _psychometric(xp: Namespace, p: Array, contrasts: Array, right: Array) -> Array:
+    """A threshold and a slope, from 15 trials at each contrast, of which half can be guessed."""
+    missed = (contrasts / p[0]) ** p[1] + np.log(2).item()
+    return xp.sum((15 - right) * missed - right * xp.log1p(-xp.exp(-missed)))
+
+
+def _sudden_observer(rng: Rng) -> Draw:
+    """One contrast alone lies between guessing and certainty, so the slope grows without end."""
+    right = np.array([7, 6, 7, rng.integers(10, 14), 15, 15, 15], float)
+    return Draw((np.geomspace(0.1, 1, 7), right), about(rng, [0.5, 2]), [0.3, 2])
+
+
 def _cox(xp: Namespace, p: Array, inputs: Array, has_event: Array) -> Array:
     """The partial likelihood, with the longest survivor first."""
     risks = inputs @ p
@@ -213,6 +225,9 @@ FAMILIES = [
         lower=np.array([20, 1e-12]),
         upper=np.array([np.inf, 0.999]),
         defect="no minimum",
+    ),
+    Family(
+        "psychometric", "minimum", _psychometric, _sudden_observer, lower=0.01, defect="no minimum"
     ),
     Family("cox", "minimum", _cox, _spared_group, defect="no minimum"),
     *(
