@@ -74,6 +74,14 @@ def _is_aliased(claim: Claim, at: Descent) -> Array:
     return matters & (cost > MARGIN * claim.digits) & is_sure
 
 
+def _is_infeasible(claim: Claim) -> Array:
+    """Half of the digits may be noise, unless the run's units were far too large."""
+    is_resized = jnp.any(claim.sizes < jnp.abs(claim.x0)) & claim.merit.has_true_model
+    return claim.merit.is_missed(
+        claim.margins, jnp.where(is_resized, MARGIN * claim.eps, claim.eps**0.5)
+    )
+
+
 def _is_pole(claim: Claim) -> Array:
     """Whether the value is decided by how `x` and the constraints happen to round."""
     digits = claim.digits - MARGIN * claim.eps * jnp.abs(claim.value)
@@ -179,13 +187,15 @@ def judge(
     )
     # A run from where this one ended has units that suit it.
     again = verdict._replace(kind=jnp.int32(LOWER), restart=x, is_proved=passed.is_proved)
-    verdict = select(claim.merit.is_missed(claim.margins), again, verdict)
+    verdict = select(_is_infeasible(claim), again, verdict)
     is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
     if x64 is not None and type(merit) in (Objective, SumOfSquares):
         minimum = claim.moved(at.model.x, at.model.step())[0]
         refined = verdict._replace(kind=jnp.int32(REFINED), restart=minimum.astype(x.dtype))
         # The minimum of a part is not that of the whole.
-        is_refined = is_regular & _are_apart(claim, minimum, claim.x) & (whole is None)
+        is_worth = (gain > claim.eps**0.5 * claim.value) & ~is_exact_fit
+        is_worth = _are_apart(claim, minimum, claim.x) | (is_worth & (type(merit) is SumOfSquares))
+        is_refined = is_regular & is_worth & (whole is None)
         verdict = select(is_refined, refined, verdict)
         run_off = passed._replace(kind=jnp.int32(RUN_OFF))
         verdict = select(_is_all_rounding(claim, noises[1]), run_off, verdict)

@@ -87,6 +87,7 @@ class Step(NamedTuple):
         decrease: That which the model's curvature promises.
         error: All that is still to be had, with the violation's cost and the duality gap.
         relative_size: That of the step with no barrier, as a share of the variables.
+        is_unresolved: Whether it has a true slope, and no curvature that differences could show.
         is_active: For each slack, whether it is stiffer than the Lagrangian, or is an equality's.
     """
 
@@ -100,6 +101,7 @@ class Step(NamedTuple):
     decrease: Array
     error: Array
     relative_size: Array
+    is_unresolved: Array
     is_active: Array
 
 
@@ -260,10 +262,12 @@ def newton(
         total(slacks * duals),
         total(jnp.ones_like(slacks)),
     )
-    decrease = jnp.abs(jnp.sum(bare.x * at.matrix.times(program, bare.x)[:count]))
-    decrease, floor = _beyond_rounded_data(
-        program, at, decrease, jnp.sum(metric * bare.x**2), shift, last
-    )
+    curved = jnp.abs(jnp.sum(bare.x * at.matrix.times(program, bare.x)[:count]))
+    cost = jnp.sum(metric * bare.x**2)
+    decrease, floor = _beyond_rounded_data(program, at, curved, cost, shift, last)
+    # A constant in `f` adds nothing to the rounding in its slope.
+    tilt = FLAT_ROUNDINGS * eps * jnp.sqrt(jnp.minimum(jnp.abs(at.numbers[0]), 1) * cost)
+    is_unresolved = (curved < FLAT_ROUNDINGS * eps**0.5 * cost) & (decrease > tilt)
     misses = point.residuals(program, at) + soft * y
     gain = decrease + jnp.sum(jnp.abs(jnp.where(restores, dy, y + dy) * misses))
 
@@ -288,6 +292,7 @@ def newton(
         decrease=decrease,
         error=gain + gap + total(duals / slacks * bare.slacks**2),
         relative_size=largest(bare.x / (jnp.abs(point.x) / units.x + _NEAR_ZERO)),
+        is_unresolved=is_unresolved & (not program.is_exact),
         is_active=jnp.concatenate([dual_diagonal - soft <= own, *(s > metric for s in of_bounds)]),
     )
 

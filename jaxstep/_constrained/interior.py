@@ -124,9 +124,7 @@ def begin(program: Program, x0: Array) -> State:
         trial=point,
         kind=count + MEASURED,
         base=Expanded(point, known),
-        step=Step(
-            no_move, zero + 1, zero, zero, zero, zero, floor, zero, zero, zero, point.slacks == 0
-        ),
+        step=Step(no_move, zero + 1, *[zero] * 4, floor, *[zero] * 3, zero > 0, point.slacks == 0),
         noise=known.numbers,
         restores=jnp.array(False),
         current=estimate,

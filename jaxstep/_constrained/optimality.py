@@ -117,7 +117,8 @@ def follows_valley(
     is_exact = jnp.abs(after) <= eps**0.75 * levels.value
     cancelled = _CANCELLING * levels.value * eps / (_ROUNDINGS * eps + negligible_share(eps))
     cancels = (after == before) | (after - before > cancelled)
-    return is_aligned & is_slight & ~is_exact & ~cancels
+    is_unresolved = step.is_unresolved & (step.error <= levels.value)
+    return ((is_aligned & is_slight & ~cancels) | is_unresolved) & ~is_exact
 
 
 def is_constant(at: Expansion, restores: Array) -> Array:
