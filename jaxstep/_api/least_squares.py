@@ -145,7 +145,8 @@ def least_squares(
     check_sparsity(sparsity)
     inspect = functools.partial(inspect_residuals, "residuals", sparsity, has_aux)
     arguments = with_starts(starts, key, body, loss_scale, call.weights)
-    return _restructure(call.start, call.run(*arguments, inspect=inspect))
+    result = call.run(*arguments, inspect=inspect, is_one_run=starts is None)
+    return _restructure(call.start, result)
 
 
 def _restructure(start: Start, result: Fit) -> Fit:

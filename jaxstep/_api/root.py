@@ -40,7 +40,11 @@ def _solve(
     wanted = sparsity if takes_jacobian and precondition is None else False
     inspect = functools.partial(inspect_residuals, name, wanted, options["has_aux"], long_rows=True)
     return call.start.restructure(
-        call.run(*with_starts(starts, key, Equations(method, name)), inspect=inspect)
+        call.run(
+            *with_starts(starts, key, Equations(method, name)),
+            inspect=inspect,
+            is_one_run=starts is None,
+        )
     )
 
 

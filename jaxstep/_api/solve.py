@@ -47,6 +47,8 @@ def run(
             minimise_constrained,
             functools.partial(inspect_program, is_split),
         )
+    else:
+        options["is_one_run"] = batch is None and starts is None
     arguments = (body,) if call.weights is None else (Penalised(body), call.weights)
     return call.start.restructure(call.run(*with_starts(starts, key, *arguments), **options))
 

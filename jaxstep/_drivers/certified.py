@@ -78,6 +78,9 @@ def certified(
         result, bowl = run(left, start)
         return judged(result, merit_for(result), bowl, x0, is_due, left, options)
 
+    if options.screens_only:
+        return attempt(limits, x0, jnp.array(True))[0]
+
     # Inside `shard_map`, each device's runs spend their own budgets.
     limits, yes = control.vary(
         (jax.tree.map(jnp.asarray, limits), jnp.array(True)), control.varying_axes(x0)

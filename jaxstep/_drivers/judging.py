@@ -71,30 +71,37 @@ def _call(
     return compiled("", function, obstacle, width, widens and evaluator.can_widen)(*inputs)
 
 
-def _screen_and_judge(
+def _screen(
     merit: Objective, x: Array, x0: Array, is_due: Array, bowl: Any, budget: Array, x64: bool | None
 ) -> Verdict:
-    """`bowl` is `None`, or a `Bowl` with the gradient at `x`."""
-    screened = ROOT_POINTS if merit.is_root else 1 + len(bowl[0].moves) if bowl else 0
-    no, fixed = jnp.array(False), screened + verdict.fixed_cost(merit)
+    """It is `UNFINISHED` unless it passes. `bowl` is `None`, or a `Bowl` and the gradient."""
+    cost = ROOT_POINTS if merit.is_root else 1 + len(bowl[0].moves) if bowl else 0
+    no, screens = jnp.array(False), is_due & (cost <= budget)
 
-    def screen() -> Array:
+    def passes() -> Array:
         if merit.is_root:
             return is_simple_root(merit, x, x0)
         return bowl[0].holds(merit, x, x0, bowl[1], x64) if bowl else no
 
-    screens = is_due & (screened <= budget)
-    is_open = is_due & ~control.cond(screens, screen, lambda: no)
-    judges = is_open & (fixed < budget)
-    found = control.cond(
-        judges,
-        lambda: verdict.judge(merit, x, x0, budget - fixed, None, x64),
-        lambda: Verdict.passed(x),
+    is_open = is_due & ~control.cond(screens, passes, lambda: no)
+    kind, spent = (
+        jnp.where(is_open, jnp.int32(UNFINISHED), PASSED),
+        cost * screens.astype(jnp.int32),
     )
-    return found._replace(
-        kind=jnp.where(is_open & ~judges, UNFINISHED, found.kind),
-        evaluations=found.evaluations + jnp.where(judges, fixed, jnp.where(screens, screened, 0)),
-    )
+    return Verdict.passed(x)._replace(kind=kind, evaluations=spent)
+
+
+def _screen_and_judge(
+    merit: Objective, x: Array, x0: Array, is_due: Array, bowl: Any, budget: Array, x64: bool | None
+) -> Verdict:
+    screened = _screen(merit, x, x0, is_due, bowl, budget, x64)
+    fixed = screened.evaluations + verdict.fixed_cost(merit)
+
+    def judge() -> Verdict:
+        found = verdict.judge(merit, x, x0, budget - fixed, None, x64)
+        return found._replace(evaluations=found.evaluations + fixed)
+
+    return control.cond((screened.kind == UNFINISHED) & (fixed < budget), judge, lambda: screened)
 
 
 def _survey_if_due(
@@ -174,7 +181,8 @@ def judged(
         found = _judge_many(merit, flat(result.x), x0, is_due, result.evaluations, options)
     else:
         inputs = merit, flat(result.x), x0, is_due, claim, jnp.int32(budget)
-        found = _call(_screen_and_judge, merit.evaluator, options, merit.has_model, *inputs)
+        judge = _screen if options.screens_only else _screen_and_judge
+        found = _call(judge, merit.evaluator, options, merit.has_model, *inputs)
     # At a negative value a stuck run may instead be in a funnel, which has no bottom.
     is_on_plateau = is_stuck & (found.kind == PLATEAU) & (result.value >= 0)
     kind = jnp.where(result.success | is_on_plateau, found.kind, PASSED)
@@ -197,6 +205,8 @@ def judged(
         is_exact = found.is_exact_fit & (result.status != Status.ILL_CONDITIONED.value)
         cases.append((is_in_doubt & (found.is_proved | is_exact), Status.CONVERGED_TO_PRECISION))
     cases.append((kind == UNFINISHED, Status.MAX_EVALUATIONS))
+    if options.screens_only:
+        cases = [(found.kind == UNFINISHED, Status.RUNNING)]
     return result.replace(status=first_that_holds(cases, result.status)), found._replace(kind=kind)
 
 

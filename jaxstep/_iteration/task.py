@@ -36,6 +36,7 @@ class Options:
     debugging: str | None = None  # The debugging mode of JAX's that is on.
     threads: int | None = None  # The most, which native code has compiled in.
     stored: bool = False  # Whether the caller keeps the run's state, which fixes its layout.
+    screens_only: bool = False  # Whether a result that needs more of the certificate is `RUNNING`.
 
 
 @jax.tree_util.register_dataclass

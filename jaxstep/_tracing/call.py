@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax.extend.core import mapped_aval
 from jax.sharding import AxisType
 
-from jaxstep._core.layout import partition
-from jaxstep._core.vector import full_precision
+from jaxstep._core.abilities import calls_back
+from jaxstep._core.layout import Layout, partition
+from jaxstep._core.vector import DENSE_LIMIT, full_precision
 from jaxstep._drivers.devices import spread
 from jaxstep._iteration.task import Limits, Options
 from jaxstep._method import Method
@@ -88,11 +89,13 @@ class Call:
         *extra: Any,
         batch: Batch | None = None,
         inspect: Callable[[Trace, list[Any]], Any] = lambda trace, inputs: (),
+        is_one_run: bool = False,
     ) -> Any:
         """Calls `body(flat_call, *extra)` in a compiled program, which equal bodies share.
 
         The caller's functions are traced at every call, and `inspect` is shown that of `f` and
         its inputs. It returns more arguments for `body`, which inside `shard_map` goes without.
+        If the body `is_one_run`, with its result, most of the certificate can wait until it is due.
         """
         (arrays, skeleton), start = partition(door.checked("args", self.args)), self.start
         inputs = _Inputs(start.variables, start.held, start.masks, arrays)
@@ -118,7 +121,15 @@ class Call:
             data = (*data[:-1], extra)
             kinds = len(start.variables), self.options.has_aux, self.bounds is not None
             rules = behaviour(self.method, traces["f"], *kinds)
-            return run_compiled(_run, static._replace(rules=rules), traces, data)
+            static = static._replace(rules=rules)
+            shortcut = static._replace(options=dataclasses.replace(self.options, screens_only=True))
+            can_wait = is_one_run and self._can_repeat(traces)
+            return run_compiled(_run, static, traces, data, shortcut if can_wait else None)
+
+    def _can_repeat(self, traces: dict[str, Trace]) -> bool:
+        """Whether the run is small, and nobody would see it being made a second time."""
+        is_seen = self.options.progress or any(calls_back(t.closed) for t in traces.values())
+        return Layout.of(self.start.variables).size <= DENSE_LIMIT and not is_seen
 
     def _flat(self, fill: Callable[[list[Any]], Any]) -> dict[str, Callable[..., Any]]:
         """The functions that were given, as functions of `Numbers`, `_Inputs` and leaves."""

@@ -5,6 +5,7 @@ faster code, until a call comes with another in its place.
 """
 
 import collections
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -14,7 +15,8 @@ import jax
 import numpy as np
 from jax.extend.core import take_current_trace
 
-from jaxstep._core.control import is_traced
+from jaxstep._core.control import any_traced, is_traced
+from jaxstep._core.status import Status
 from jaxstep._tracing.lifting import evaluate
 from jaxstep._tracing.signature import DISTINCT, signature
 
@@ -39,9 +41,11 @@ class Trace(NamedTuple):
         return self.outputs.unflatten(evaluate(self.closed, numbers, *jax.tree.leaves(arguments)))
 
 
-class _Version(NamedTuple):
+@dataclasses.dataclass
+class _Version:
     marks: list[bytes | None]  # Each number that is compiled in, and `None` for each argument.
-    compiled: Any
+    whole: Any
+    shortcut: Any  # `None` once it has not been enough.
 
     def serves(self, marks: list[bytes | None]) -> bool:
         return all(ours in (None, theirs) for ours, theirs in zip(self.marks, marks, strict=True))
@@ -65,18 +69,21 @@ def _versions(key: Hashable) -> collections.deque[_Version]:
     return collections.deque(maxlen=_MOST_VERSIONS)
 
 
+def _program() -> Any:
+    def solve(call: _Unkeyed, numbers: list[Any], data: Any) -> Any:
+        return call.content(numbers, data)
+
+    return jax.jit(solve, static_argnums=0)
+
+
 def _version(key: Hashable, marks: list[bytes | None]) -> _Version:
     """The oldest that serves, so that the same call always runs the same code."""
     with _lock:
         versions = _versions(key)
         if (found := next((each for each in versions if each.serves(marks)), None)) is None:
-
-            def solve(call: _Unkeyed, numbers: list[Any], data: Any) -> Any:
-                return call.content(numbers, data)
-
             pairs = zip(marks, versions[-1].marks if versions else marks, strict=True)
             kept = [new if new == old else None for new, old in pairs]
-            versions.append(found := _Version(kept, jax.jit(solve, static_argnums=0)))
+            versions.append(found := _Version(kept, _program(), _program()))
         return found
 
 
@@ -90,9 +97,17 @@ def _highest_derivative() -> int:
 
 
 def run_compiled(
-    body: Callable[..., Any], static: Hashable, traces: dict[str, Trace], data: Any
+    body: Callable[..., Any],
+    static: Hashable,
+    traces: dict[str, Trace],
+    data: Any,
+    shortcut: Hashable | None,
 ) -> Any:
-    """Calls `body(static, traces, numbers, data)` compiled. A trace takes its `numbers` first."""
+    """Calls `body(static, traces, numbers, data)` compiled. A trace takes its `numbers` first.
+
+    A `shortcut` is another `static`, which compiles sooner and gives the same result, or else one
+    that is `RUNNING`. Only a call that no transformation traces can look at that, and try it.
+    """
     # Under `jit` the caller's own program is what is kept, so nothing is given up for reuse.
     staged = is_traced(jax.lax.stop_gradient(0.0))
     order = DISTINCT if staged else _highest_derivative()
@@ -102,15 +117,23 @@ def run_compiled(
     structure = tuple((name, found[name].structure, t.outputs) for name, t in traces.items())
     version = _version((body, static, structure, staged and tuple(marks)), marks)
 
-    def call(arguments: list[Any], data: Any) -> Any:
-        return body(static, traces, jax.tree.unflatten(places, arguments), data)
+    def run(program: Any, static: Hashable) -> Any:
+        def call(arguments: list[Any], data: Any) -> Any:
+            return body(static, traces, jax.tree.unflatten(places, arguments), data)
 
-    # While JAX's conversion of a NumPy array is alive, JAX uses it again, whatever has since been
-    # written to the array. So the program gets a copy, and its cache keeps nothing of this trace.
-    copies = (np.array(n) if isinstance(n, np.ndarray) else n for n in numbers)
-    pairs = zip(copies, version.marks, strict=True)
-    unkeyed = _Unkeyed(call)
-    try:
-        return version.compiled(unkeyed, [n if mark is None else None for n, mark in pairs], data)
-    finally:
-        unkeyed.content = None
+        # While JAX's conversion of a NumPy array is alive, JAX uses it again, whatever has since
+        # been written to the array. So the program gets a copy, and its cache keeps nothing of
+        # this trace.
+        copies = (np.array(n) if isinstance(n, np.ndarray) else n for n in numbers)
+        pairs = zip(copies, version.marks, strict=True)
+        unkeyed = _Unkeyed(call)
+        try:
+            return program(unkeyed, [n if mark is None else None for n, mark in pairs], data)
+        finally:
+            unkeyed.content = None
+
+    if shortcut and (program := version.shortcut) and not (staged or any_traced((numbers, data))):
+        if int((result := run(program, shortcut)).status) != Status.RUNNING:
+            return result
+        version.shortcut = None
+    return run(version.whole, static)

@@ -128,9 +128,8 @@ def run_fit(
         stops=stops if any(stops) else None,
     ).call(x0)
     body = _Body(Choices("auto", loss, bool(absolute_sigma)), absolute_sigma is None)
-    fit = call.run(
-        body, f_scale, inspect=functools.partial(inspect_residuals, "fun", "auto", False)
-    )
+    inspect = functools.partial(inspect_residuals, "fun", "auto", False)
+    fit = call.run(body, f_scale, inspect=inspect, is_one_run=True)
     errors = fit.standard_errors and fit.standard_errors[0]
     fit = call.start.restructure(fit).replace(standard_errors=errors)
     if verbose:

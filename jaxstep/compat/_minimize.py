@@ -134,7 +134,7 @@ def minimize(
         settings = check_settings(f, chosen, gradient=gradient, stops=stops, **limits)
         if callback is None:
             call = settings.call(x0)
-            result = call.start.restructure(call.run(minimise))
+            result = call.start.restructure(call.run(minimise, is_one_run=True))
         else:
             result = step_through(settings, x0, callback)
 
