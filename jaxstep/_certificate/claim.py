@@ -136,7 +136,9 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
         sample, jnp.arange(points + bool(merit.binding.size), dtype=jnp.int32)
     )
     first = values[points - 1]
-    variation = jnp.fmax(jnp.abs(values[0] - first), jnp.abs(values[-1] - first) / SMALL_SHARE)
+    variation = jnp.maximum(
+        jnp.abs(values[0] - first), finite(jnp.abs(values[-1] - first) / SMALL_SHARE)
+    )
     values, rows = values[:points], rows[:points]
     own, zeroed = slice(count), slice(count, -1)
     numbers, defects = merit.defects(values[:-1], rows[:-1])

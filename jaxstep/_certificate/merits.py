@@ -74,8 +74,8 @@ class Objective:
     def widened(self, x64: bool) -> Self:
         return dataclasses.replace(precision.widen(self), evaluator=self.evaluator.widened(x64))
 
-    def is_missed(self, margins: Array, share: Array) -> Array:
-        """Whether a constraint is missed by more than this share of its terms."""
+    def is_missed(self, margins: Array) -> Array:
+        """Whether a constraint is missed by more than any noise explains."""
         return jnp.array(False)
 
     def sensitivity(self, margins: Array) -> Array | float:
@@ -246,9 +246,9 @@ class AugmentedLagrangian(Objective):
     def defects(self, values: Array, rows: Array) -> tuple[Array, Array]:
         return rows, jnp.where(self.is_inequality[None, :], -rows, jnp.abs(rows))
 
-    def is_missed(self, margins: Array, share: Array) -> Array:
+    def is_missed(self, margins: Array) -> Array:
         assert self.terms is not None
-        return jnp.any(margins < -share * self.terms)
+        return jnp.any(margins < -(self.eps**0.5) * self.terms)
 
     def sensitivity(self, margins: Array) -> Array:
         missed = jnp.sum(jnp.abs(self.multipliers) * jnp.maximum(-margins, 0))

@@ -41,12 +41,13 @@ class Bowl(NamedTuple):
         # The iteration also leaves out a variable that is only near its bound.
         lower, upper = merit.evaluator.box(x)
         is_whole = jnp.all(jnp.any(moves != 0, axis=0) | (x <= lower) | (x >= upper))
+        has_digits = self.rise * merit.evaluator.eps > jnp.finfo(x.dtype).tiny
         slopes = jnp.sum(jnp.where(moves == 0, 0, grad[None, :] * moves), axis=1)
         if x64 is not None:
             merit, (x, moves) = merit.widened(x64), precision.widen((x, moves))
         values = jax.lax.map(lambda move: merit(merit.evaluator.nearest(x + move))[0], moves)
         errors = (values[1:] - values[0]).astype(slopes.dtype) - slopes[1:] - self.rise
-        return is_near & is_whole & jnp.all(jnp.abs(errors) < self.allowed)
+        return is_near & is_whole & has_digits & jnp.all(jnp.abs(errors) < self.allowed)
 
 
 def _has_fallen(x: Array, start: Array, left: Array, first: Array) -> Array:

@@ -10,8 +10,8 @@ from jaxstep._core import control, precision
 from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite, select
 
+from .bends import follow
 from .claim import CLAIM_POINTS, MARGIN, SMALL_SHARE, Claim, claim_of
-from .continuation import follow
 from .descent import MOST_STEPS, Descent, descend, without_model
 from .jumps import jump_cost
 from .merits import MOVES, Objective, SumOfSquares
@@ -74,14 +74,6 @@ def _is_aliased(claim: Claim, at: Descent) -> Array:
     return matters & (cost > MARGIN * claim.digits) & is_sure
 
 
-def _is_infeasible(claim: Claim) -> Array:
-    """Half of the digits may be noise, unless the run's units were far too large."""
-    is_resized = jnp.any(claim.sizes < jnp.abs(claim.x0)) & claim.merit.has_true_model
-    return claim.merit.is_missed(
-        claim.margins, jnp.where(is_resized, MARGIN * claim.eps, claim.eps**0.5)
-    )
-
-
 def _is_pole(claim: Claim) -> Array:
     """Whether the value is decided by how `x` and the constraints happen to round."""
     digits = claim.digits - MARGIN * claim.eps * jnp.abs(claim.value)
@@ -120,11 +112,11 @@ def _explore(claim: Claim, at: Descent, budget: Array) -> tuple[Array, Findings]
         return direction, found
     is_settled = jnp.any(direction != 0) | (claim.value - found.best_value > at.tolerance)
     is_settled |= is_exact(claim, at) & (not claim.merit.is_root)
-    valley = follow(claim, at, jnp.any(found.valley != 0) & ~is_settled, budget - found.evaluations)
-    (x, value), spent = valley.lowest, found.evaluations + valley.evaluations
+    bend = follow(claim, at, jnp.any(found.valley != 0) & ~is_settled, budget - found.evaluations)
+    (x, value, _), spent = bend.lowest, found.evaluations + bend.evaluations
     lower = found._replace(best=x, best_value=value, is_feasible=jnp.array(False))
     found = select(value < found.best_value, lower, found)
-    return direction + valley.direction, found._replace(evaluations=spent)
+    return direction + bend.direction, found._replace(evaluations=spent)
 
 
 def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
@@ -187,7 +179,7 @@ def judge(
     )
     # A run from where this one ended has units that suit it.
     again = verdict._replace(kind=jnp.int32(LOWER), restart=x, is_proved=passed.is_proved)
-    verdict = select(_is_infeasible(claim), again, verdict)
+    verdict = select(claim.merit.is_missed(claim.margins), again, verdict)
     is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
     if x64 is not None and type(merit) in (Objective, SumOfSquares):
         minimum = claim.moved(at.model.x, at.model.step())[0]
