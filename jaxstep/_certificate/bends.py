@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstep._core import control
-from jaxstep._core.vector import cast_like, row_of, select
+from jaxstep._core.vector import cast_like, row_of, select, weighted_rows
 
 from .claim import MARGIN, Claim
 from .descent import Descent
@@ -34,22 +34,25 @@ class Bend(NamedTuple):
     evaluations: Array
 
 
-def _parameters(claim: Claim, at: Descent, travelled: Array) -> Array:
-    """For each direction in doubt, the variable that has come the furthest along it."""
+def _parameters(claim: Claim, at: Descent, travelled: Array) -> tuple[Array, Array]:
+    """For each direction in doubt, the variable that has come the furthest along it.
+
+    Each has a row of the first result, its tangent with the others held, and a mark in the second.
+    """
     index = jnp.arange(at.holds.size, dtype=jnp.int32)
     sizes = jnp.abs(at.model.x) + jnp.abs(claim.x0) + units_of(claim)
     weights = (travelled + claim.eps) * claim.sizes / sizes
 
-    def choose(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, chosen = carry
-        row = row_of(rows, k)
-        scores = jnp.where(chosen, 0, jnp.abs(row) * weights)
-        is_pivot = (index == jnp.argmax(scores)) & (scores > 0)
-        shares = jnp.sum(jnp.where(is_pivot[None, :], rows / row[None, :], 0), axis=1)
-        return rows - shares[:, None] * row[None, :], chosen | is_pivot
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, marks = carry
+        row, is_own = row_of(rows, k), (index == k)[:, None]
+        scores = jnp.where(jnp.any(marks, axis=0), 0, jnp.abs(row) * weights)
+        is_pivot = ((index == jnp.argmax(scores)) & (scores > 0))[None, :]
+        shares = jnp.sum(jnp.where(is_pivot & ~is_own, rows / row[None, :], 0), axis=1)
+        return rows - shares[:, None] * row[None, :], marks | (is_own & is_pivot)
 
     rows = jnp.where(at.holds[:, None], 0, at.model.directions)
-    return control.fori_loop(0, index.size, choose, (rows, index < 0))[1]
+    return control.fori_loop(0, index.size, eliminate, (rows, jnp.zeros_like(rows, bool)))
 
 
 def _ends(x: Array, x0: Array) -> tuple[Array, Array]:
@@ -62,7 +65,8 @@ def _ends(x: Array, x0: Array) -> tuple[Array, Array]:
 def follow(claim: Claim, at: Descent, is_due: Array, budget: Array) -> Bend:
     x, index = at.model.x, jnp.arange(at.holds.size, dtype=jnp.int32)
     travelled = jnp.abs(logarithms(claim, x) - logarithms(claim, claim.x0))
-    is_held, (behind, ahead) = _parameters(claim, at, travelled), _ends(x, claim.x0)
+    (tangents, marks), (behind, ahead) = _parameters(claim, at, travelled), _ends(x, claim.x0)
+    is_held = jnp.any(marks, axis=0)
     most = min(_MOST_EXPANSIONS, max(_MOST_PRODUCTS // x.size, _FEWEST_EXPANSIONS))
 
     def is_open(side: Walk, other: Walk) -> Array:
@@ -75,7 +79,8 @@ def follow(claim: Claim, at: Descent, is_due: Array, budget: Array) -> Bend:
         end = jnp.where(other.has_changed, x + (_LOPSIDED + 1) * (x - other.floor.x), ahead)
         end = jnp.clip(jnp.where(is_second, end, behind), claim.lower, claim.upper)
         moves = (index == jnp.argmax(jnp.where(is_left, travelled, -1))) & is_left
-        path = Path(is_held, moves, end)
+        tangent = weighted_rows(tangents, jnp.any(marks & moves[None, :], axis=1).astype(x.dtype))
+        path = Path(is_held, moves, tangent * claim.sizes, end)
         step = jnp.clip(path.own(travelled), claim.eps**0.5, 1) / MARGIN
         goes = is_due & jnp.all(old.direction == 0) & (old.lowest.value >= at.model.value)
         left = jnp.where(goes, jnp.minimum(most, budget - old.evaluations), 0)

@@ -16,6 +16,8 @@ from .structure import Structure, structure_of
 MARGIN = 16
 # A move or a fall below this share of the variable or the value is slight.
 SMALL_SHARE = 0.01
+# A variable that is this many times its start has been thrown.
+THROWN = 16
 # Samples of the noise, each a few last digits from the point.
 _SAMPLES = 4
 # A term that cancels heavily rounds in steps too long for those samples to see. They may reach this
@@ -37,6 +39,7 @@ class Claim(NamedTuple):
         digits: The most by which the merit changes over a few last digits of `x`.
         may_be_exact: Whether those digits explain a fit's residuals.
         variation: Under constraints, the change in `f` from the start, or over a size there.
+        sensitivity: The change in it that their rounding allows.
         eps: The caller's precision, which is that of `x` and of the data.
     """
 
@@ -52,6 +55,7 @@ class Claim(NamedTuple):
     digits: Array
     may_be_exact: Array
     variation: Array
+    sensitivity: Array | float
     eps: float
 
     @property
@@ -62,6 +66,10 @@ class Claim(NamedTuple):
     def has_no_size(self) -> Array:
         """Which variables have stayed at 0, so that nothing tells their units."""
         return (self.x0 == 0) & (jnp.abs(self.x) < negligible_share(self.eps) * self.sizes)
+
+    @property
+    def is_thrown(self) -> Array:
+        return (jnp.abs(self.x) > THROWN * jnp.abs(self.x0)) & (self.x0 != 0)
 
     @property
     def unseen_noise(self) -> Array:
@@ -141,6 +149,7 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     )
     values, rows = values[:points], rows[:points]
     own, zeroed = slice(count), slice(count, -1)
+    sensitivity = merit.sensitivity(rows[own])
     numbers, defects = merit.defects(values[:-1], rows[:-1])
     outweigh = eps**0.5 * jnp.abs(numbers[0] - numbers[zeroed][0]) > _spread(numbers[zeroed])
     is_needed = outweigh & (defects[zeroed][0] > 0)
@@ -167,5 +176,5 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
 
     x = jnp.where(is_zero, inside(jnp.where(is_tiny, 0, x)), x)
     value, margin, digits, may_be_exact = select(is_zero, found(zeroed), found(own))
-    known = value, margin, values[-1], digits, may_be_exact, variation
+    known = value, margin, values[-1], digits, may_be_exact, variation, sensitivity
     return Claim(merit, x, x0, lower, upper, sizes, *known, eps)

@@ -102,7 +102,7 @@ def descend(claim: Claim, own_noise: Array, callers_noise: Array, budget: Array)
     per_step, for_jumps = 1 + 2 * claim.x.size, jump_cost(claim.merit)
 
     def advance(at: Descent) -> Descent:
-        model = model_of(claim, at.next_x, claim.merit.expand(at.next_x, claim.sizes))
+        model = model_of(claim, at.next_x, claim.merit.expand(at.next_x, claim.sizes), claim.eps)
         excused = control.cond(
             at.steps == 0, lambda: _excused(claim, model, callers_noise), lambda: at.tolerance
         )

@@ -76,10 +76,11 @@ def _exponentials(claim: Claim, numbers: Array) -> Array:
 
 
 class Path(NamedTuple):
-    """Of the variables that are held, the one that `moves` goes to its `end`."""
+    """Of the variables that are held, the one that `moves` sets out along the `tangent`."""
 
     is_held: Array
     moves: Array
+    tangent: Array
     end: Array
 
     def own(self, numbers: Array) -> Array:
@@ -119,7 +120,8 @@ def _advance(claim: Claim, at: Descent, path: Path, walk: Walk) -> Walk:
     least = _CLEAR * at.level + claim.unseen_noise
     clear = least + at.tolerance
     has_converged = model.decrease <= clear / MARGIN + SMALL_SHARE**2 * jnp.abs(change)
-    has_converged &= ~jnp.any(model.is_flat | (model.curvatures < 0))
+    # Unless this is a strict minimum of the rest, the floor may be lower.
+    has_converged &= (change <= clear) | ~jnp.any(model.is_flat | (model.curvatures < 0))
 
     move = jnp.where(path.moves, x - last.x, 0) / sizes
     slope = path.own(move * (expansion.grad + weighted_rows(finite(expansion.hessian), newton)))
@@ -156,5 +158,9 @@ def walk_along(claim: Claim, at: Descent, path: Path, step: Array, most: Array) 
         has_room = (path.own(walk.floor.x) != path.own(path.end)) & (walk.step > _SHORTEST * step)
         return ~walk.has_changed & has_room & (walk.expansions < most)
 
-    start = _with_next_trial(claim, path, Walk.at_rest(at)._replace(step=step))
+    x = at.model.x
+    before = x - path.tangent * finite(
+        step * path.own(jnp.abs(x) + units_of(claim)) / path.own(path.tangent)
+    )
+    start = _with_next_trial(claim, path, Walk.at_rest(at)._replace(before=before, step=step))
     return control.while_loop(goes_on, lambda walk: _advance(claim, at, path, walk), start)

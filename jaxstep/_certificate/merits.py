@@ -78,8 +78,8 @@ class Objective:
         """Whether a constraint is missed by more than any noise explains."""
         return jnp.array(False)
 
-    def sensitivity(self, margins: Array) -> Array | float:
-        """What it is worth to `f` that the constraints are met only to their rounding."""
+    def sensitivity(self, rows: Array) -> Array | float:
+        """What the constraints' rounding is worth to `f`, from them at a point and round it."""
         return 0.0
 
     def calibrated(self, x: Array, sizes: Array) -> Self:
@@ -250,9 +250,10 @@ class AugmentedLagrangian(Objective):
         assert self.terms is not None
         return jnp.any(margins < -(self.eps**0.5) * self.terms)
 
-    def sensitivity(self, margins: Array) -> Array:
-        missed = jnp.sum(jnp.abs(self.multipliers) * jnp.maximum(-margins, 0))
-        return self.eps * self.cancelled + missed
+    def sensitivity(self, rows: Array) -> Array:
+        changes = jnp.abs(self.multipliers[None, :] * (rows - rows[:1]))
+        missed = jnp.maximum(self.defects(rows, rows)[1][0], 0) * jnp.abs(self.multipliers)
+        return jnp.sum(jnp.max(finite(changes), axis=0) + missed)
 
     def _terms(self, x: Array, sizes: Array) -> tuple[Array, Array]:
         """Those of the Lagrangian's curvature, and of each constraint."""

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxstep._core.vector import weighted_rows
 
-from .claim import MARGIN, SMALL_SHARE, Claim
+from .claim import MARGIN, SMALL_SHARE, THROWN, Claim
 from .clusters import detached
 from .descent import Descent
 from .merits import Expansion, Objective, SumOfSquares
@@ -16,18 +16,12 @@ from .valleys import open_valley, rows_of
 
 # A valley still falls if its slope is over this share of the tolerance. That of a quartic is less.
 _TILTED = 1e-6
-# A variable that is this many times its start has been thrown.
-_THROWN = 16
 # Terms that are no larger than the fall round to less than this power of `eps`, as a share of it.
 _ORDINARY_NOISE = 0.75
 # Newton's step along `exp(-x)` is over this share of the way, or its curvature has underflowed.
 _EDGE = 1e-3
 # Shares of the way that the run came: back to the start, just behind its end, and well beyond.
 AROUND_THE_END = (-1, -1e-3, 0.25)
-
-
-def _is_thrown(claim: Claim) -> Array:
-    return (jnp.abs(claim.x) > _THROWN * jnp.abs(claim.x0)) & (claim.x0 != 0)
 
 
 def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
@@ -38,7 +32,7 @@ def _has_lost_rank(claim: Claim, at: Descent) -> Array | bool:
         return False
 
     # The start may be on the same plateau, but a true redundancy holds everywhere.
-    points = jnp.stack([x, claim.x0, claim.nearest(claim.x0 / _THROWN)])
+    points = jnp.stack([x, claim.x0, claim.nearest(claim.x0 / THROWN)])
 
     def redundancies(point: Array) -> Array:
         value, residuals, columns = merit.linearise(point, claim.sizes)
@@ -68,7 +62,7 @@ def _is_hinge(claim: Claim, at: Descent, direction: Array) -> Array:
     moves, model = jnp.abs(direction) > SMALL_SHARE, at.model
     step = jnp.abs(model.step() * claim.sizes) if at.holds.size else jnp.inf
     is_at_edge = (step < _EDGE * jnp.abs(model.x - claim.x0)) & (jnp.sum(moves) == 1)
-    is_level = jnp.all(~moves | (((model.stiffness == 0) | is_at_edge) & ~_is_thrown(claim)))
+    is_level = jnp.all(~moves | (((model.stiffness == 0) | is_at_edge) & ~claim.is_thrown))
     return is_level & (claim.structure.has_hinge and not claim.merit.evaluator.is_opaque)
 
 
@@ -93,7 +87,7 @@ def _is_unresolved(claim: Claim, at: Descent, found: Findings) -> Array:
 
     Either the model promises a fall that no step finds, or the rounding has outgrown the value's.
     """
-    is_thrown = jnp.any(_is_thrown(claim) & (jnp.abs(found.valley) > SMALL_SHARE))
+    is_thrown = jnp.any(claim.is_thrown & (jnp.abs(found.valley) > SMALL_SHARE))
     is_blocked = (at.model.decrease > MARGIN * at.tolerance) & (claim.x.dtype != jnp.float64)
     fall = jnp.abs(claim.start_value - claim.value)
     ordinary = MARGIN * claim.eps * jnp.abs(claim.value) + claim.eps**_ORDINARY_NOISE * fall

@@ -88,6 +88,7 @@ class _Side(NamedTuple):
         changes_at: The least at which it was not level, or infinity.
         is_settled: Whether it had stopped falling by `level_to`.
         is_blocked: Whether a bound, a constraint or the edge of the domain was in the way.
+        is_cut: Whether a bound was, from the first probe on.
         is_abrupt: Whether it left its level stretch faster than any modest power would.
         shrinks: Whether the next probe is to shrink the variables towards 0.
     """
@@ -98,6 +99,7 @@ class _Side(NamedTuple):
     changes_at: Array
     is_settled: Array
     is_blocked: Array
+    is_cut: Array
     has_risen: Array
     is_abrupt: Array
     shrinks: Array
@@ -106,7 +108,7 @@ class _Side(NamedTuple):
     @classmethod
     def before(cls, length: Array, is_over: Array) -> "_Side":
         zero, no = jnp.zeros_like(length), jnp.array(False)
-        return cls(length, zero, zero, zero + jnp.inf, no, no, no, no, no, is_over)
+        return cls(length, zero, zero, zero + jnp.inf, *[no] * 6, is_over)
 
     def is_open(self, other: "_Side", is_smooth: bool) -> Array:
         """Whether it stays level far beyond where the other side does not."""
@@ -157,6 +159,7 @@ def _follow(
     moves |= jnp.abs(factors - common) < SMALL_SHARE * common
     factor = jnp.min(jnp.where(moves & (claim.x0 != 0), jnp.abs(claim.x0 / model.x), 1))
     shrunk = jnp.where(moves, jnp.minimum(factor, _SHRUNK) * model.x, model.x)
+    vanishing = jnp.where(moves, claim.eps**2 * model.x, model.x)
     # A ratio has two variables or more, and each has an effect.
     may_be_ray = (jnp.sum(moves) > 1) & ((cost > at.level) | (not has_model))
     # Only in a smooth function, and far below the caller's rounding, is a rise sure to be a power.
@@ -177,6 +180,8 @@ def _follow(
         is_outside = jnp.isnan(change) | jnp.any(is_missed & ~claim.merit.binding)
         changes = (jnp.abs(change) > level) & ~is_outside & was_level
         shrinks = rises & (changes | (jnp.isnan(change) & was_level)) & has_turned
+        # A width that is far too large may have an effect only near 0, which the probes have leapt.
+        shrinks |= (length == _FAR) & (change == 0) & jnp.all(shares < 2)
         changes_at = jnp.where(changes, length, side.changes_at)
         goes_far = line.goes_far & (length == _REACH) & (changes_at == jnp.inf) & (change == 0)
         ends = rises | (length == _FAR)
@@ -189,6 +194,7 @@ def _follow(
             changes_at=changes_at,
             is_settled=jnp.where(ends, side.is_settled, change >= side.change - level),
             is_blocked=is_cut | (is_outside & ~overflows) | jnp.any(is_missed),
+            is_cut=is_cut & (side.is_cut | (side.level_to == 0)),
             has_risen=rises,
             is_abrupt=leaves_level & (change > steepest * level) & (length < _FAR) & ~is_cut,
             shrinks=shrinks,
@@ -204,11 +210,12 @@ def _follow(
         unit, side, old = carry
         length = side.length * unit.length * jnp.where(unit.is_known, 1, _GROWTH**2)
         x, is_cut = claim.moved(model.x, length * line.direction)
-        x = jnp.where(side.shrinks, claim.nearest(shrunk), x)
+        has_leapt = side.length > _FAR
+        x = jnp.where(side.shrinks, claim.nearest(jnp.where(has_leapt, vanishing, shrunk)), x)
         value, margins = claim.merit(x)
         change, is_feasible = value - model.value, ~jnp.any(claim.misses(margins))
         level = _level(claim, at, line, length)
-        is_ray = ~(jnp.abs(change) > at.tolerance + at.level) & may_be_ray
+        is_ray = ~(jnp.abs(change) > at.tolerance + at.level) & (may_be_ray | has_leapt)
         after_shrinking = side._replace(
             changes_at=jnp.where(is_ray, jnp.inf, side.length / _GROWTH),
             has_risen=side.has_risen & ~is_ray,
@@ -268,7 +275,7 @@ def probe(claim: Claim, at: Descent, budget: Array) -> Findings:
         is_plateau |= _has_lost_effect(line, side, other)
         is_plateau &= is_second & ~line.is_scattered
         is_valley = is_second & line.is_conjugate & side.has_risen & other.has_risen
-        is_valley &= line.slope >= found.tilt
+        is_valley &= (line.slope >= found.tilt) & ~(side.is_cut | other.is_cut)
         is_idle = line.is_axis & (direction != 0) & (side.changes_at > 1) & is_inside
         return side, found._replace(
             is_idle=found.is_idle | is_idle,

@@ -41,7 +41,7 @@ class Bowl(NamedTuple):
         # The iteration also leaves out a variable that is only near its bound.
         lower, upper = merit.evaluator.box(x)
         is_whole = jnp.all(jnp.any(moves != 0, axis=0) | (x <= lower) | (x >= upper))
-        has_digits = self.rise * merit.evaluator.eps > jnp.finfo(x.dtype).tiny
+        has_digits = self.rise * merit.evaluator.eps**1.5 > jnp.finfo(x.dtype).tiny
         slopes = jnp.sum(jnp.where(moves == 0, 0, grad[None, :] * moves), axis=1)
         if x64 is not None:
             merit, (x, moves) = merit.widened(x64), precision.widen((x, moves))

@@ -58,9 +58,15 @@ def _has_run_off(claim: Claim, at: Descent, least: Array) -> Array:
     return _are_apart(claim, claim.x, claim.x0) & (left > share * claim.start_value)
 
 
-def _is_all_rounding(claim: Claim, error: Array) -> Array:
-    """Whether the excuse for the caller's rounding would exceed both the value and its fall."""
-    at_stake = jnp.maximum(jnp.abs(claim.value), claim.start_value - claim.value)
+def _is_all_rounding(claim: Claim, at: Descent, error: Array) -> Array:
+    """Whether the excuse for the caller's rounding would exceed both the value and its fall.
+
+    The fall does not count if it was the run that made the rounding, by throwing a variable.
+    """
+    is_own = jnp.any(claim.is_thrown & at.in_doubt) & ~is_exact(claim, at)
+    at_stake = jnp.maximum(
+        jnp.abs(claim.value), jnp.where(is_own, 0, claim.start_value - claim.value)
+    )
     return _are_apart(claim, claim.x, claim.x0) & ~(
         (MARGIN * error <= at_stake) & jnp.isfinite(claim.value)
     )
@@ -77,7 +83,7 @@ def _is_aliased(claim: Claim, at: Descent) -> Array:
 def _is_pole(claim: Claim) -> Array:
     """Whether the value is decided by how `x` and the constraints happen to round."""
     digits = claim.digits - MARGIN * claim.eps * jnp.abs(claim.value)
-    is_decided = claim.merit.sensitivity(claim.margins) + digits > SMALL_SHARE * claim.variation
+    is_decided = claim.sensitivity + digits > SMALL_SHARE * claim.variation
     return is_decided | ~jnp.isfinite(claim.value)
 
 
@@ -112,7 +118,9 @@ def _explore(claim: Claim, at: Descent, budget: Array) -> tuple[Array, Findings]
         return direction, found
     is_settled = jnp.any(direction != 0) | (claim.value - found.best_value > at.tolerance)
     is_settled |= is_exact(claim, at) & (not claim.merit.is_root)
-    bend = follow(claim, at, jnp.any(found.valley != 0) & ~is_settled, budget - found.evaluations)
+    # Terms that have grown until they cancel can hide a valley's walls from the probes.
+    is_due = jnp.any(found.valley != 0) | jnp.any(claim.is_thrown & at.in_doubt)
+    bend = follow(claim, at, is_due & ~is_settled, budget - found.evaluations)
     (x, value, _), spent = bend.lowest, found.evaluations + bend.evaluations
     lower = found._replace(best=x, best_value=value, is_feasible=jnp.array(False))
     found = select(value < found.best_value, lower, found)
@@ -190,7 +198,7 @@ def judge(
         is_refined = is_regular & is_worth & (whole is None)
         verdict = select(is_refined, refined, verdict)
         run_off = passed._replace(kind=jnp.int32(RUN_OFF))
-        verdict = select(_is_all_rounding(claim, noises[1]), run_off, verdict)
+        verdict = select(_is_all_rounding(claim, at, noises[1]), run_off, verdict)
     if merit.binding.size:
         is_pole = _is_pole(claim) & (verdict.kind != LOWER)
         verdict = select(is_pole, passed._replace(kind=jnp.int32(POLE)), verdict)

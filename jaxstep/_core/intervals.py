@@ -18,6 +18,8 @@ _NOTES = {
     Status.NOT_A_MINIMUM: "met a lower value",
     Status.NON_FINITE_START: "not finite at x",
     Status.MAX_EVALUATIONS: "not found",
+    Status.STALLED: "the profile jumps",
+    Status.PRECISION_LIMIT: "lost in rounding",
 }
 
 

@@ -14,6 +14,7 @@ from jaxstep._certificate import gradient, verdict
 from jaxstep._certificate.merits import Objective, SumOfSquares
 from jaxstep._certificate.part import Part
 from jaxstep._certificate.screens import ROOT_POINTS, Bowl, is_simple_root
+from jaxstep._certificate.structure import structure_of
 from jaxstep._certificate.survey import Survey, Whole, survey
 from jaxstep._certificate.verdict import LOWER, PASSED, PLATEAU, POLE, RUN_OFF, UNFINISHED, Verdict
 from jaxstep._core import control
@@ -169,7 +170,7 @@ def judged(
         bowl = bowl._replace(allowed=jnp.where(result.success, bowl.allowed, 0))
         claim = bowl, flat([leaf.conj() for leaf in result.grad])
     is_stuck = jnp.any(result.status == jnp.int32(_STUCK))
-    if _has_true_gradient(merit.evaluator):
+    if has_true_gradient := _has_true_gradient(merit.evaluator):
         is_stuck |= result.status == Status.BAD_GRADIENT.value
     is_in_doubt = is_stuck | jnp.any(result.status == jnp.int32(_MISLED))
     # A caller who gives `rtol` asks for no more than that.
@@ -204,6 +205,10 @@ def judged(
         # Where terms cancel, the last digits can explain residuals that are far from their least.
         is_exact = found.is_exact_fit & (result.status != Status.ILL_CONDITIONED.value)
         cases.append((is_in_doubt & (found.is_proved | is_exact), Status.CONVERGED_TO_PRECISION))
+    if has_true_gradient and structure_of(merit.evaluator.problem.jaxpr).is_smooth:
+        cases.append(
+            (is_due & (result.status == Status.BAD_GRADIENT.value), Status.ILL_CONDITIONED)
+        )
     cases.append((kind == UNFINISHED, Status.MAX_EVALUATIONS))
     if options.screens_only:
         cases = [(found.kind == UNFINISHED, Status.RUNNING)]

@@ -168,11 +168,14 @@ def _advance(f: Scaled, ray: Ray, state: _State) -> _State:
     is_lower = is_finite & (
         new.value < origin_value - _LOWER * ray.rise - rounding - _NEAR * new.digits
     )
+    # On the bound itself another variable may lose its effect, and the profile jump.
+    jumps_at_bound = is_closed & ~at.is_edge & (at.outside >= longest) & ~is_near_level
     cases = [
         (is_first & ~is_finite, Status.NON_FINITE_START),
         (is_lower, Status.NOT_A_MINIMUM),
         (is_met & ~(tolerance < _BLURRED * ray.rise), Status.PRECISION_LIMIT),
         (is_met | (is_closed & ~at.is_edge & is_near_level), Status.CONVERGED),
+        (jumps_at_bound, Status.AT_BOUND),
         (is_closed & ~at.is_edge, Status.STALLED),
         (is_settled & is_last, Status.AT_BOUND),
         (is_closed, Status.EDGE_OF_DOMAIN),
@@ -183,6 +186,7 @@ def _advance(f: Scaled, ray: Ray, state: _State) -> _State:
         is_met & (jnp.abs(short) < _SETTLED * base.slope * base.t), short / base.slope, 0
     )
     end = select(is_met | is_last, base, at.inside)
+    end = end._replace(t=jnp.where(jumps_at_bound, longest, end.t))
     is_best = is_first | (is_finite & (new.value < state.found.best_value))
     best = select(is_best, (new.x, new.value), state.found[-2:])
     x = ray.at(end.t + correction, end.x + end.step)
