@@ -6,6 +6,7 @@ claim                      the point, its variables' sizes and their last digits
 model, descent             its expansion at a point, and Newton's method from there
 jumps                      how far a solver inside it makes it jump
 lines, probes              its values where that model fails
+bends, floors              its values along a bent valley
 structure                  what its operations allow a level region to be
 plateaus, clusters         whether all that shows a plateau
 verdict                    the outcome

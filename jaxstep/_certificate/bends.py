@@ -6,6 +6,7 @@ asymptote it rises on one side alone.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,10 +28,14 @@ _LOPSIDED = 4
 
 
 class Bend(NamedTuple):
-    """`direction` is 0 unless it is an asymptote. `lowest` is where the floor falls, if it does."""
+    """`direction` is 0 unless it is an asymptote. `lowest` is where the floor falls, if it does.
+
+    It `falls_behind` if that is on the way back to the start.
+    """
 
     direction: Array
     lowest: Floor
+    falls_behind: Array
     evaluations: Array
 
 
@@ -47,7 +52,7 @@ def _parameters(claim: Claim, at: Descent, travelled: Array) -> tuple[Array, Arr
         rows, marks = carry
         row, is_own = row_of(rows, k), (index == k)[:, None]
         scores = jnp.where(jnp.any(marks, axis=0), 0, jnp.abs(row) * weights)
-        is_pivot = ((index == jnp.argmax(scores)) & (scores > 0))[None, :]
+        is_pivot = ((index == jax.lax.argmax(scores, 0, "int32")) & (scores > 0))[None, :]
         shares = jnp.sum(jnp.where(is_pivot & ~is_own, rows / row[None, :], 0), axis=1)
         return rows - shares[:, None] * row[None, :], marks | (is_own & is_pivot)
 
@@ -78,7 +83,7 @@ def follow(claim: Claim, at: Descent, is_due: Array, budget: Array) -> Bend:
         # That is far enough to tell an asymptote, and further there may be only rounding.
         end = jnp.where(other.has_changed, x + (_LOPSIDED + 1) * (x - other.floor.x), ahead)
         end = jnp.clip(jnp.where(is_second, end, behind), claim.lower, claim.upper)
-        moves = (index == jnp.argmax(jnp.where(is_left, travelled, -1))) & is_left
+        moves = (index == jax.lax.argmax(jnp.where(is_left, travelled, -1), 0, "int32")) & is_left
         tangent = weighted_rows(tangents, jnp.any(marks & moves[None, :], axis=1).astype(x.dtype))
         path = Path(is_held, moves, tangent * claim.sizes, end)
         step = jnp.clip(path.own(travelled), claim.eps**0.5, 1) / MARGIN
@@ -91,10 +96,11 @@ def follow(claim: Claim, at: Descent, is_due: Array, budget: Array) -> Bend:
         new = Bend(
             jnp.where(is_plateau & is_second & moves & goes, 1, old.direction),
             select(falls, walk.floor, old.lowest),
+            old.falls_behind | (falls & ~is_second),
             old.evaluations + walk.expansions,
         )
         return cast_like((new, is_left & ~(moves & is_second), walk), carry)
 
     rest = Walk.at_rest(at)
-    first = Bend(0 * x, rest.floor, rest.expansions), is_held, rest
+    first = Bend(0 * x, rest.floor, rest.has_changed, rest.expansions), is_held, rest
     return control.fori_loop(0, 2 * _MOST_PARAMETERS, along, first)[0]

@@ -25,8 +25,9 @@ _SAMPLES = 4
 _UNSEEN_NOISE = 2 / 3
 # With so many residuals half as many show it, and more would cost memory.
 _MANY = 2**16
-# The start and a point near it, and the samples round `x` as it is and with tiny variables at 0.
-CLAIM_POINTS = 2 + 2 * (1 + _SAMPLES)
+# The start, and with their samples the point as it is and with its tiny variables at 0. Under
+# constraints there is one more, near the start.
+CLAIM_POINTS = 1 + 2 * (1 + _SAMPLES)
 
 
 class Claim(NamedTuple):

@@ -108,7 +108,7 @@ class _Side(NamedTuple):
     @classmethod
     def before(cls, length: Array, is_over: Array) -> "_Side":
         zero, no = jnp.zeros_like(length), jnp.array(False)
-        return cls(length, zero, zero, zero + jnp.inf, *[no] * 6, is_over)
+        return cls(length, zero, zero, zero + jnp.inf, no, no, no, no, no, no, is_over)
 
     def is_open(self, other: "_Side", is_smooth: bool) -> Array:
         """Whether it stays level far beyond where the other side does not."""

@@ -111,24 +111,31 @@ def _is_proved(claim: Claim, at: Descent, least: Array) -> Array:
     return holds & (claim.value - least + at.model.decrease <= most)
 
 
-def _explore(claim: Claim, at: Descent, budget: Array) -> tuple[Array, Findings]:
-    """The direction of any plateau, and what straight probes and any bent valley's floor show."""
+def _mirrored(claim: Claim, direction: Array) -> Array:
+    """What leads to a plateau is most often a guess of the wrong sign."""
+    return jnp.where(direction == 0, claim.x0, jnp.clip(-claim.x0, claim.lower, claim.upper))
+
+
+def _explore(claim: Claim, at: Descent, budget: Array) -> tuple[Array, Findings, Array]:
+    """The direction of any plateau, what the values show, and a start that may lead off it."""
     direction = direction_of_plateau(claim, at, found := probe(claim, at, budget))
+    is_known = jnp.any(direction != 0)
     if not claim.merit.has_model or claim.merit.evaluator.is_projected:
-        return direction, found
-    is_settled = jnp.any(direction != 0) | (claim.value - found.best_value > at.tolerance)
+        return direction, found, _mirrored(claim, direction)
+    is_settled = claim.value - found.best_value > at.tolerance
     is_settled |= is_exact(claim, at) & (not claim.merit.is_root)
     # Terms that have grown until they cancel can hide a valley's walls from the probes.
     is_due = jnp.any(found.valley != 0) | jnp.any(claim.is_thrown & at.in_doubt)
     bend = follow(claim, at, is_due & ~is_settled, budget - found.evaluations)
-    (x, value, _), spent = bend.lowest, found.evaluations + bend.evaluations
+    (x, value, _), direction = bend.lowest, jnp.where(is_known, direction, bend.direction)
     lower = found._replace(best=x, best_value=value, is_feasible=jnp.array(False))
-    found = select(value < found.best_value, lower, found)
-    return direction + bend.direction, found._replace(evaluations=spent)
+    found = select((value < found.best_value) & ~is_known, lower, found)
+    found = found._replace(evaluations=found.evaluations + bend.evaluations)
+    return direction, found, jnp.where(bend.falls_behind, x, _mirrored(claim, direction))
 
 
 def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
-    direction, found = _explore(claim, at, budget)
+    direction, found, other_start = _explore(claim, at, budget)
     fall, is_saddle = claim.value - found.best_value, _is_saddle(claim, at, found)
     is_slight = fall <= jnp.minimum(at.tolerance, SMALL_SHARE * jnp.abs(claim.value)) + at.level
     # Where the merit tends to 0, all that is left of it is still nothing beside the whole fall.
@@ -145,10 +152,13 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
         (is_lower, jnp.where(is_shown, LOWER, PERHAPS_LOWER)),
         # Only another run can tell the start of a way down from a jump.
         (_is_lower_afar(claim, at, found) & (not claim.merit.has_true_model), PERHAPS_LOWER),
+        # The multipliers are wrong, as after a run in units far too large.
+        (jnp.any(claim.merit.binding) & (at.model.decrease > MARGIN * at.tolerance), PERHAPS_LOWER),
     ]
-    # What leads to a plateau is most often a guess of the wrong sign.
-    mirrored = jnp.where(direction == 0, claim.x0, jnp.clip(-claim.x0, claim.lower, claim.upper))
-    restart, culprit = jnp.where(is_plateau, mirrored, found.best), culprit_along(claim, direction)
+    restart, culprit = (
+        jnp.where(is_plateau, other_start, found.best),
+        culprit_along(claim, direction),
+    )
     kind = first_that_holds(cases, PASSED)
     is_proved = (kind == PASSED) & _is_proved(claim, at, found.best_value)
     return Verdict(kind, restart, culprit, found.evaluations, is_proved, jnp.array(False))
@@ -193,7 +203,7 @@ def judge(
         minimum = claim.moved(at.model.x, at.model.step())[0]
         refined = verdict._replace(kind=jnp.int32(REFINED), restart=minimum.astype(x.dtype))
         # The minimum of a part is not that of the whole.
-        is_worth = (gain > claim.eps**0.5 * claim.value) & ~is_exact_fit
+        is_worth = (gain > claim.eps**0.5 * claim.value) & ~is_exact(claim, at)
         is_worth = _are_apart(claim, minimum, claim.x) | (is_worth & (type(merit) is SumOfSquares))
         is_refined = is_regular & is_worth & (whole is None)
         verdict = select(is_refined, refined, verdict)
@@ -214,4 +224,4 @@ def fixed_cost(merit: Objective) -> int:
     # A root is sampled round its end, and a fit's rank is taken at as many points.
     around = isinstance(merit, SumOfSquares) * len(AROUND_THE_END)
     jumps = 0 if merit.has_model else jump_cost(merit)
-    return CLAIM_POINTS + is_calibrated * (MOVES + 1) + around + jumps
+    return CLAIM_POINTS + bool(merit.binding.size) + is_calibrated * (MOVES + 1) + around + jumps

@@ -9,6 +9,7 @@ import types
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ import pandas as pd
 import pytest
 
 import jaxstep
+from jaxstep._certificate import verdict
 from jaxstep._tracing import programs
 from jaxstep._tracing.alike import Alike
 from jaxstep._tracing.signature import signature
@@ -321,3 +323,20 @@ def test_nothing_reads_the_attribute_that_jax_is_to_remove(monkeypatch):
         return in_loops(2.0)(x[0]) + jax.nn.relu(TARGETS * x[1]) ** 1.5 - 1
 
     assert np.isfinite(jaxstep.least_squares(residuals, jnp.ones(2)).value)
+
+
+@pytest.mark.slow
+def test_most_of_the_certificate_is_compiled_only_once_a_point_needs_it(monkeypatch):
+    traced, judge = [], verdict.judge
+    monkeypatch.setattr(verdict, "judge", lambda *inputs: traced.append(1) or judge(*inputs))
+
+    def f(x, power):
+        return jnp.cosh(x[0] - 1) + jnp.exp(-x[1]) + power * x[1]
+
+    def run(power):
+        return solve(f, jnp.array([2.0, 3]), args=(jnp.float32(power),))
+
+    regular = run(0.5)
+    assert regular.success and not traced
+    assert run(0.0).status == jaxstep.Status.PLATEAU and len(traced) == 1
+    chex.assert_trees_all_equal(run(0.5), regular)
