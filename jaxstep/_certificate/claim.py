@@ -23,6 +23,8 @@ _SAMPLES = 4
 # A term that cancels heavily rounds in steps too long for those samples to see. They may reach this
 # power of the merit's `eps`, as a share of its value or its fall.
 _UNSEEN_NOISE = 2 / 3
+# This share of a size shows how much `f` ordinarily changes, even where it has no slope.
+_ORDINARY_MOVE = 0.25
 # With so many residuals half as many show it, and more would cost memory.
 _MANY = 2**16
 # The start, and with their samples the point as it is and with its tiny variables at 0. Under
@@ -137,7 +139,9 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
         signs = scattered(Vector((x,)), k - 1).blocks[0]
         move = _SAMPLES * eps * point * signs
         if merit.binding.size:
-            move = jnp.where(group == 2, SMALL_SHARE * sizes * signs, move)
+            # Away from any bound, on which `f` may be level.
+            signs = jnp.where(x0 <= lower, 1, jnp.where(x0 >= upper, -1, signs))
+            move = jnp.where(group == 2, _ORDINARY_MOVE * sizes * signs, move)
         return merit.numbers(inside(jnp.where(k == 0, point, point + move)))
 
     points = 1 + 2 * count
@@ -146,7 +150,7 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     )
     first = values[points - 1]
     variation = jnp.maximum(
-        jnp.abs(values[0] - first), finite(jnp.abs(values[-1] - first) / SMALL_SHARE)
+        jnp.abs(values[0] - first), finite(jnp.abs(values[-1] - first) / _ORDINARY_MOVE)
     )
     values, rows = values[:points], rows[:points]
     own, zeroed = slice(count), slice(count, -1)

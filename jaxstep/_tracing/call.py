@@ -12,6 +12,7 @@ from jax.extend.core import mapped_aval
 from jax.sharding import AxisType
 
 from jaxstep._core.abilities import calls_back
+from jaxstep._core.control import any_traced
 from jaxstep._core.layout import Layout, partition
 from jaxstep._core.vector import DENSE_LIMIT, full_precision
 from jaxstep._drivers.devices import spread
@@ -123,7 +124,7 @@ class Call:
             rules = behaviour(self.method, traces["f"], *kinds)
             static = static._replace(rules=rules)
             shortcut = static._replace(options=dataclasses.replace(self.options, screens_only=True))
-            can_wait = is_one_run and self._can_repeat(traces)
+            can_wait = is_one_run and not any_traced(inputs) and self._can_repeat(traces)
             return run_compiled(_run, static, traces, data, shortcut if can_wait else None)
 
     def _can_repeat(self, traces: dict[str, Trace]) -> bool:

@@ -143,8 +143,8 @@ def test_the_objective_appears_in_the_trial_in_the_check_and_in_any_rules_hessia
     copies = 2 + (rules.direction.needs_hessian or rules.stepsize.needs_hessian)
     jaxpr = jax.make_jaxpr(run)(jnp.ones(3)).jaxpr
     assert _count(jaxpr, "atan", apart="jaxstep_in_float64") == copies
-    # The certificate has it in its screen, its two precisions, its Hessian and its three searches.
-    assert _count(jaxpr, "atan") == copies + 7
+    # The certificate has it in its screen, its two precisions, two Hessians and three searches.
+    assert _count(jaxpr, "atan") == copies + 8
 
 
 @pytest.mark.slow

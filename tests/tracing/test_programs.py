@@ -334,7 +334,7 @@ def test_most_of_the_certificate_is_compiled_only_once_a_point_needs_it(monkeypa
         return jnp.cosh(x[0] - 1) + jnp.exp(-x[1]) + power * x[1]
 
     def run(power):
-        return solve(f, jnp.array([2.0, 3]), args=(jnp.float32(power),))
+        return jaxstep.solve(f, jnp.array([2.0, 3]), args=(jnp.float32(power),))
 
     regular = run(0.5)
     assert regular.success and not traced
