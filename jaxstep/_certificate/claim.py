@@ -28,8 +28,8 @@ _ORDINARY_MOVE = 0.25
 # With so many residuals half as many show it, and more would cost memory.
 _MANY = 2**16
 # The start, and with their samples the point as it is and with its tiny variables at 0. Under
-# constraints there is one more, near the start.
-CLAIM_POINTS = 1 + 2 * (1 + _SAMPLES)
+# constraints there is also one near the start, and one near the point.
+CLAIM_POINTS, POLE_POINTS = 1 + 2 * (1 + _SAMPLES), 2
 
 
 class Claim(NamedTuple):
@@ -42,7 +42,7 @@ class Claim(NamedTuple):
         digits: The most by which the merit changes over a few last digits of `x`.
         may_be_exact: Whether those digits explain a fit's residuals.
         variation: Under constraints, the change in `f` from the start, or over a size there.
-        sensitivity: The change in it that their rounding allows.
+        is_pole: Whether `f` is so steep that their rounding, or that of `x`, decides its value.
         eps: The caller's precision, which is that of `x` and of the data.
     """
 
@@ -58,7 +58,7 @@ class Claim(NamedTuple):
     digits: Array
     may_be_exact: Array
     variation: Array
-    sensitivity: Array | float
+    is_pole: Array
     eps: float
 
     @property
@@ -114,6 +114,18 @@ def _may_be_exact(residuals: Array, first: Array, eps: float) -> Array:
     return ~(2 * jnp.sum(explained**2) < jnp.sum(left**2)) & ~jnp.any(is_drowned)
 
 
+def _near_pole(
+    merit: Objective, values: Array, rows: Array, others: Array, eps: float
+) -> tuple[Array, Array]:
+    """The variation, and whether this is a pole. `others` has the start and the `POLE_POINTS`."""
+    value, (first, near_start, near) = values[0], others
+    ordinary = finite(jnp.abs(near_start - first) / _ORDINARY_MOVE)
+    variation = jnp.maximum(jnp.abs(value - first), ordinary)
+    rounding = merit.sensitivity(rows) + _spread(values) - MARGIN * eps * jnp.abs(value)
+    is_steep = ~(jnp.abs(near - value) < SMALL_SHARE * variation)
+    return variation, (is_steep & (rounding > SMALL_SHARE * variation)) | ~jnp.isfinite(value)
+
+
 def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
     """A solution of 0 has no last digit to stop at, so a run only comes near it.
 
@@ -139,22 +151,20 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
         signs = scattered(Vector((x,)), k - 1).blocks[0]
         move = _SAMPLES * eps * point * signs
         if merit.binding.size:
+            point = jnp.where((group == 2) & (k == 2), x, point)
             # Away from any bound, on which `f` may be level.
-            signs = jnp.where(x0 <= lower, 1, jnp.where(x0 >= upper, -1, signs))
-            move = jnp.where(group == 2, _ORDINARY_MOVE * sizes * signs, move)
+            signs = jnp.where(point <= lower, 1, jnp.where(point >= upper, -1, signs))
+            share = jnp.where(k == 2, eps**0.5, _ORDINARY_MOVE).astype(x.dtype)
+            move = jnp.where(group == 2, share * sizes * signs, move)
         return merit.numbers(inside(jnp.where(k == 0, point, point + move)))
 
-    points = 1 + 2 * count
-    values, rows = jax.lax.map(
-        sample, jnp.arange(points + bool(merit.binding.size), dtype=jnp.int32)
-    )
-    first = values[points - 1]
-    variation = jnp.maximum(
-        jnp.abs(values[0] - first), finite(jnp.abs(values[-1] - first) / _ORDINARY_MOVE)
-    )
-    values, rows = values[:points], rows[:points]
+    points, more = 1 + 2 * count, POLE_POINTS * bool(merit.binding.size)
+    values, rows = jax.lax.map(sample, jnp.arange(points + more, dtype=jnp.int32))
     own, zeroed = slice(count), slice(count, -1)
-    sensitivity = merit.sensitivity(rows[own])
+    variation, is_pole = values[0] * 0, jnp.array(False)
+    if more:
+        variation, is_pole = _near_pole(merit, values[own], rows[own], values[points - 1 :], eps)
+    values, rows = values[:points], rows[:points]
     numbers, defects = merit.defects(values[:-1], rows[:-1])
     outweigh = eps**0.5 * jnp.abs(numbers[0] - numbers[zeroed][0]) > _spread(numbers[zeroed])
     is_needed = outweigh & (defects[zeroed][0] > 0)
@@ -181,5 +191,5 @@ def claim_of(merit: Objective, x: Array, x0: Array, eps: float) -> Claim:
 
     x = jnp.where(is_zero, inside(jnp.where(is_tiny, 0, x)), x)
     value, margin, digits, may_be_exact = select(is_zero, found(zeroed), found(own))
-    known = value, margin, values[-1], digits, may_be_exact, variation, sensitivity
+    known = value, margin, values[-1], digits, may_be_exact, variation, is_pole
     return Claim(merit, x, x0, lower, upper, sizes, *known, eps)

@@ -140,7 +140,8 @@ def tolerance(claim: Claim, model: Model, noise: Array) -> Array:
     """The greatest fall in the merit that the caller's precision excuses."""
     # Where constraints hold a variable at 0, the merit's own minimum is only near there.
     negligible = MARGIN * model.cost(jnp.full_like(model.x, negligible_share(claim.eps)))
-    most = jnp.where(jnp.any(claim.merit.binding), claim.eps * claim.variation, 0)
+    share = max(claim.eps, MARGIN * negligible_share(claim.eps))
+    most = jnp.where(jnp.any(claim.merit.binding), share * claim.variation, 0)
     return _rounding(claim, model, claim.eps, noise) + jnp.fmin(negligible, most)
 
 

@@ -11,7 +11,7 @@ from jaxstep._core.status import first_that_holds
 from jaxstep._core.vector import cast_like, finite, select
 
 from .bends import follow
-from .claim import CLAIM_POINTS, MARGIN, SMALL_SHARE, Claim, claim_of
+from .claim import CLAIM_POINTS, MARGIN, POLE_POINTS, SMALL_SHARE, Claim, claim_of
 from .descent import MOST_STEPS, Descent, descend, without_model
 from .jumps import jump_cost
 from .merits import MOVES, Objective, SumOfSquares
@@ -80,11 +80,10 @@ def _is_aliased(claim: Claim, at: Descent) -> Array:
     return matters & (cost > MARGIN * claim.digits) & is_sure
 
 
-def _is_pole(claim: Claim) -> Array:
-    """Whether the value is decided by how `x` and the constraints happen to round."""
-    digits = claim.digits - MARGIN * claim.eps * jnp.abs(claim.value)
-    is_decided = claim.sensitivity + digits > SMALL_SHARE * claim.variation
-    return is_decided | ~jnp.isfinite(claim.value)
+def _has_wrong_multipliers(claim: Claim, at: Descent) -> Array:
+    """Whether a run in units far too large has left a fall that only the constraints bar."""
+    is_resized = jnp.any(claim.sizes < jnp.abs(claim.x0)) & jnp.any(claim.merit.binding)
+    return is_resized & (at.model.decrease > MARGIN * at.tolerance)
 
 
 def _is_lower_afar(claim: Claim, at: Descent, found: Findings) -> Array:
@@ -152,8 +151,7 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
         (is_lower, jnp.where(is_shown, LOWER, PERHAPS_LOWER)),
         # Only another run can tell the start of a way down from a jump.
         (_is_lower_afar(claim, at, found) & (not claim.merit.has_true_model), PERHAPS_LOWER),
-        # The multipliers are wrong, as after a run in units far too large.
-        (jnp.any(claim.merit.binding) & (at.model.decrease > MARGIN * at.tolerance), PERHAPS_LOWER),
+        (_has_wrong_multipliers(claim, at), PERHAPS_LOWER),
     ]
     restart, culprit = (
         jnp.where(is_plateau, other_start, found.best),
@@ -210,7 +208,7 @@ def judge(
         run_off = passed._replace(kind=jnp.int32(RUN_OFF))
         verdict = select(_is_all_rounding(claim, at, noises[1]), run_off, verdict)
     if merit.binding.size:
-        is_pole = _is_pole(claim) & (verdict.kind != LOWER)
+        is_pole = claim.is_pole & (verdict.kind != LOWER)
         verdict = select(is_pole, passed._replace(kind=jnp.int32(POLE)), verdict)
     elif not merit.is_root:
         verdict = select(_is_aliased(claim, at), passed._replace(kind=jnp.int32(RUN_OFF)), verdict)
@@ -224,4 +222,10 @@ def fixed_cost(merit: Objective) -> int:
     # A root is sampled round its end, and a fit's rank is taken at as many points.
     around = isinstance(merit, SumOfSquares) * len(AROUND_THE_END)
     jumps = 0 if merit.has_model else jump_cost(merit)
-    return CLAIM_POINTS + bool(merit.binding.size) + is_calibrated * (MOVES + 1) + around + jumps
+    return (
+        CLAIM_POINTS
+        + POLE_POINTS * bool(merit.binding.size)
+        + is_calibrated * (MOVES + 1)
+        + around
+        + jumps
+    )
