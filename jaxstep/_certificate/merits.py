@@ -78,6 +78,10 @@ class Objective:
         """Whether a constraint is missed by more than any noise explains."""
         return jnp.array(False)
 
+    def slack_penalty(self, margins: Array) -> Array | float:
+        """The part of the merit that is for missing constraints with no multiplier."""
+        return 0.0
+
     def sensitivity(self, rows: Array) -> Array | float:
         """What the constraints' rounding is worth to `f`, from them at a point and round it."""
         return 0.0
@@ -249,6 +253,11 @@ class AugmentedLagrangian(Objective):
     def is_missed(self, margins: Array) -> Array:
         assert self.terms is not None
         return jnp.any(margins < -(self.eps**0.5) * self.terms)
+
+    def slack_penalty(self, margins: Array) -> Array:
+        assert self.terms is not None and self.penalties is not None
+        missed = jnp.minimum(margins - self.eps * self.terms, 0) * self.penalties
+        return jnp.sum(jnp.where(self.binding, 0, missed**2)) / 2
 
     def sensitivity(self, rows: Array) -> Array:
         changes = jnp.abs(self.multipliers[None, :] * (rows - rows[:1]))

@@ -178,7 +178,13 @@ def _follow(
         has_turned = jnp.all(~moves | ((shares > -_LOPSIDED) & (shares < 1 / _GROWTH)))
         overflows = ~jnp.isfinite(change) & was_level & has_gone_far & ~has_turned
         is_outside = jnp.isnan(change) | jnp.any(is_missed & ~claim.merit.binding)
-        changes = (jnp.abs(change) > level) & ~is_outside & was_level
+        changes = (jnp.abs(change) > level) & ~is_outside
+        if claim.structure.is_smooth:
+            # A probe may leap from a plateau over all that is feasible and lower.
+            penalty = claim.merit.slack_penalty(margins)
+            rounding = MARGIN * claim.merit.evaluator.eps * penalty
+            changes |= (penalty > 0) & (jnp.abs(change - penalty) > level + rounding) & line.is_axis
+        changes &= was_level
         shrinks = rises & (changes | (jnp.isnan(change) & was_level)) & has_turned
         # A width that is far too large may have an effect only near 0, which the probes have leapt.
         shrinks |= (length == _FAR) & (change == 0) & jnp.all(shares < 2)

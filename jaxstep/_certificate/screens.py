@@ -45,6 +45,11 @@ class Bowl(NamedTuple):
         slopes = jnp.sum(jnp.where(moves == 0, 0, grad[None, :] * moves), axis=1)
         if x64 is not None:
             merit, (x, moves) = merit.widened(x64), precision.widen((x, moves))
+            if merit.evaluator.is_bounded:
+                # It may be only the rounding of a slope that holds a variable on its bound.
+                ends, downhill = precision.widen((lower, upper)), -merit.gradient(x)
+                is_held = (x == jnp.where(downhill > 0, ends[1], ends[0])) | (downhill == 0)
+                is_whole &= jnp.all(jnp.any(moves != 0, axis=0) | is_held)
         values = jax.lax.map(lambda move: merit(merit.evaluator.nearest(x + move))[0], moves)
         errors = (values[1:] - values[0]).astype(slopes.dtype) - slopes[1:] - self.rise
         return is_near & is_whole & has_digits & jnp.all(jnp.abs(errors) < self.allowed)
@@ -56,7 +61,9 @@ def _has_fallen(x: Array, start: Array, left: Array, first: Array) -> Array:
     return (left < SMALL_SHARE * first) | has_stayed
 
 
-def _is_linear(merit: SquaredResiduals, x: Array, start: Array, sizes: Array) -> Array:
+def _is_linear(
+    merit: SquaredResiduals, x: Array, start: Array, sizes: Array, x64: bool | None
+) -> Array:
     """Whether the Jacobian foretells a move to which each conjugate direction adds equally.
 
     A weak direction then moves far, so a valley that leads along an asymptote shows.
@@ -72,6 +79,9 @@ def _is_linear(merit: SquaredResiduals, x: Array, start: Array, sizes: Array) ->
     points = jnp.stack([start, evaluator.nearest(x + move * sizes)])
     first, end = jax.lax.map(merit.residuals, points)
     error = jnp.sum(((end - residuals) / terms - weighted_rows(columns, move)) ** 2)
+    if x64 is not None:
+        # Terms that cancel can round to a residual of 0 far from any root.
+        residuals = merit.widened(x64).residuals(precision.widen(x)).astype(x.dtype)
     left, first = (jnp.max(jnp.abs(each) / terms) for each in (residuals, first))
     holds = factors.is_definite & (error < (_LINEAR * rise) ** 2)
     holds &= jnp.all(evaluator.eps * terms > jnp.finfo(x.dtype).tiny)
@@ -99,8 +109,8 @@ def _crosses_zero(merit: Objective, x: Array, start: Array, sizes: Array) -> Arr
     return holds & (left < evaluator.eps**0.25) & _has_fallen(x, start, left, first)
 
 
-def is_simple_root(merit: Objective, x: Array, x0: Array) -> Array:
+def is_simple_root(merit: Objective, x: Array, x0: Array, x64: bool | None = None) -> Array:
     assert isinstance(merit, SquaredResiduals)
     sizes = jnp.abs(x) + jnp.abs(x0)
-    test = _is_linear if merit.has_model else _crosses_zero
-    return test(merit, x, merit.evaluator.nearest(x0), jnp.where(sizes > 0, sizes, 1))
+    inputs = merit, x, merit.evaluator.nearest(x0), jnp.where(sizes > 0, sizes, 1)
+    return _is_linear(*inputs, x64) if merit.has_model else _crosses_zero(*inputs)

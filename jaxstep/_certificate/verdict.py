@@ -162,6 +162,19 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     return Verdict(kind, restart, culprit, found.evaluations, is_proved, jnp.array(False))
 
 
+def _refined(claim: Claim, at: Descent, verdict: Verdict, is_regular: Array) -> Verdict:
+    """A point that passes gives way to the minimum in float64, if that is worth having."""
+    minimum = jnp.where(is_regular, claim.moved(at.model.x, at.model.step())[0], at.model.x)
+    gain = claim.value - at.model.value + jnp.where(is_regular, at.model.decrease, 0)
+    is_worth = gain > at.tolerance
+    if not claim.merit.is_root:
+        is_worth |= is_regular & _are_apart(claim, minimum, claim.x)
+    if type(claim.merit) is SumOfSquares:
+        is_worth |= is_regular & (gain > claim.eps**0.5 * claim.value) & ~is_exact(claim, at)
+    refined = verdict._replace(kind=jnp.int32(REFINED), restart=minimum)
+    return select((verdict.kind == PASSED) & is_worth, cast_like(refined, verdict), verdict)
+
+
 def judge(
     merit: Objective, x: Array, x0: Array, budget: Array, whole: Whole | None, x64: bool | None
 ) -> Verdict:
@@ -173,45 +186,43 @@ def judge(
     passed, evaluator = Verdict.passed(x), merit.evaluator
     if x64 is None:
         claim = claim_of(merit, x, x0, evaluator.eps)
-        noises = claim.digits, claim.digits
+        own_noise = noise = claim.digits
     else:
         claim = claim_of(merit.widened(x64), precision.widen(x), precision.widen(x0), evaluator.eps)
         # The difference between the two precisions is the rounding error itself.
         narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(cast_like(claim.x, x))[0]
         noise = finite(jnp.abs(narrow.astype(claim.value.dtype) - claim.value))
-        noises = jnp.zeros_like(noise), noise
+        own_noise = jnp.zeros_like(noise)
     if whole is not None:
         whole = cast_like(whole, Whole(claim.value, claim.digits, claim.may_be_exact))
-        claim, noises = claim._replace(**whole._asdict()), (noises[0], noises[1] + whole.digits)
-    at = descend(claim, *noises, budget) if merit.has_model else without_model(claim)
-    gain = claim.value - at.model.value + at.model.decrease
+        claim, noise = claim._replace(**whole._asdict()), noise + whole.digits
+    # Then noise excuses the run, which could not see further, but not the point that is returned.
+    refines = x64 is not None and whole is None and merit.has_model and not merit.binding.size
+    excused = own_noise if refines else noise
+    at = descend(claim, own_noise, excused, budget) if merit.has_model else without_model(claim)
+    hidden = jnp.clip(claim.value - at.model.value, 0, MARGIN * (noise - excused))
+    left = claim._replace(value=claim.value - hidden) if refines else claim
+    gain = left.value - at.model.value + at.model.decrease
     is_regular = jnp.all(at.holds) & (gain <= at.tolerance) & merit.has_model
     verdict = control.cond(
         is_regular,
         lambda: passed._replace(
-            evaluations=at.evaluations, is_proved=_is_proved(claim, at, at.model.value)
+            evaluations=at.evaluations, is_proved=_is_proved(left, at, at.model.value)
         ),
-        lambda: cast_like(_weigh(claim, at, budget, whole is None), passed),
+        lambda: cast_like(_weigh(left, at, budget, whole is None), passed),
     )
+    if refines:
+        verdict = _refined(claim, at, verdict, is_regular)
     # A run from where this one ended has units that suit it.
     again = verdict._replace(kind=jnp.int32(LOWER), restart=x, is_proved=passed.is_proved)
     verdict = select(claim.merit.is_missed(claim.margins), again, verdict)
-    is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
-    if x64 is not None and type(merit) in (Objective, SumOfSquares):
-        minimum = claim.moved(at.model.x, at.model.step())[0]
-        refined = verdict._replace(kind=jnp.int32(REFINED), restart=minimum.astype(x.dtype))
-        # The minimum of a part is not that of the whole.
-        is_worth = (gain > claim.eps**0.5 * claim.value) & ~is_exact(claim, at)
-        is_worth = _are_apart(claim, minimum, claim.x) | (is_worth & (type(merit) is SumOfSquares))
-        is_refined = is_regular & is_worth & (whole is None)
-        verdict = select(is_refined, refined, verdict)
-        run_off = passed._replace(kind=jnp.int32(RUN_OFF))
-        verdict = select(_is_all_rounding(claim, at, noises[1]), run_off, verdict)
     if merit.binding.size:
         is_pole = claim.is_pole & (verdict.kind != LOWER)
         verdict = select(is_pole, passed._replace(kind=jnp.int32(POLE)), verdict)
     elif not merit.is_root:
-        verdict = select(_is_aliased(claim, at), passed._replace(kind=jnp.int32(RUN_OFF)), verdict)
+        is_lost = _is_aliased(claim, at) | (x64 is not None and _is_all_rounding(claim, at, noise))
+        verdict = select(is_lost, passed._replace(kind=jnp.int32(RUN_OFF)), verdict)
+    is_exact_fit = type(merit) is SumOfSquares and merit.has_true_model and is_exact(claim, at)
     passes = (verdict.kind == PASSED) | (verdict.kind == REFINED)
     return verdict._replace(is_exact_fit=passes & is_exact_fit)
 

@@ -109,7 +109,9 @@ def certified(
         is_free = not isinstance(new, ConstrainedResult)
         has_begun = new.status != Status.NON_FINITE_START.value
         # In the caller's precision that point may be all rounding, and is then no better to return.
-        is_lost = ~new.success & (new.value - old.value > jnp.abs(old.value)) & is_free
+        is_lost = (
+            ~new.success & ~is_refined & (new.value - old.value > jnp.abs(old.value)) & is_free
+        )
         is_forced = (at.runs == 0) | (
             ((at.verdict.kind == LOWER) | is_refined) & has_begun & ~is_lost
         )

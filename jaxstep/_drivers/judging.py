@@ -81,7 +81,7 @@ def _screen(
 
     def passes() -> Array:
         if merit.is_root:
-            return is_simple_root(merit, x, x0)
+            return is_simple_root(merit, x, x0, x64)
         return bowl[0].holds(merit, x, x0, bowl[1], x64) if bowl else no
 
     is_open = is_due & ~control.cond(screens, passes, lambda: no)
@@ -186,7 +186,12 @@ def judged(
         found = _call(judge, merit.evaluator, options, merit.has_model, *inputs)
     # At a negative value a stuck run may instead be in a funnel, which has no bottom.
     is_on_plateau = is_stuck & (found.kind == PLATEAU) & (result.value >= 0)
-    kind = jnp.where(result.success | is_on_plateau, found.kind, PASSED)
+    # Where terms cancel, the last digits can explain residuals that are far from their least.
+    is_exact = found.is_exact_fit & (result.status != Status.ILL_CONDITIONED.value)
+    is_rescued = (
+        is_in_doubt & (found.is_proved | is_exact) & (type(merit) in (Objective, SumOfSquares))
+    )
+    kind = jnp.where(result.success | is_on_plateau | is_rescued, found.kind, PASSED)
     if counts:
         result = result.replace(evaluations=result.evaluations + found.evaluations)
 
@@ -201,10 +206,7 @@ def judged(
         otherwise = -1 if result.culprit is None else result.culprit
         culprit = jnp.where(kind == PLATEAU, _place_of(found.culprit, result.x), otherwise)
         result = result.replace(culprit=culprit)
-    if type(merit) in (Objective, SumOfSquares):
-        # Where terms cancel, the last digits can explain residuals that are far from their least.
-        is_exact = found.is_exact_fit & (result.status != Status.ILL_CONDITIONED.value)
-        cases.append((is_in_doubt & (found.is_proved | is_exact), Status.CONVERGED_TO_PRECISION))
+    cases.append((is_rescued, Status.CONVERGED_TO_PRECISION))
     if has_true_gradient and structure_of(merit.evaluator.problem.jaxpr).is_smooth:
         cases.append(
             (is_due & (result.status == Status.BAD_GRADIENT.value), Status.ILL_CONDITIONED)

@@ -125,9 +125,12 @@ def _predict(
 
 
 def _bowl(prediction: Prediction, known: Margins, is_plain: Array) -> Bowl:
-    rise = _CLEAR_RISE * (known.tolerance + _LIKELY_SCATTER * known.scatter + prediction.decrease)
+    rounding = known.tolerance + _LIKELY_SCATTER * known.scatter
+    rise = _CLEAR_RISE * (rounding + prediction.decrease)
     # Along a direction whose curvature is rounding, the move is so long that noise could pass.
     is_sure = is_plain & prediction.definite & ~prediction.ill_conditioned
+    # Nor does the screen check any noise that the run has measured.
+    is_sure &= prediction.decrease <= _CLEAR_RISE * rounding
     allowed = jnp.where(is_sure, rise / 2, 0)
     moves = tuple(each * jnp.sqrt(rise) for each in prediction.conjugates)
     return Bowl(moves, prediction.count * rise, allowed)
