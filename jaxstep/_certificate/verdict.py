@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -162,17 +163,52 @@ def _weigh(claim: Claim, at: Descent, budget: Array, is_whole: bool) -> Verdict:
     return Verdict(kind, restart, culprit, found.evaluations, is_proved, jnp.array(False))
 
 
-def _refined(claim: Claim, at: Descent, verdict: Verdict, is_regular: Array) -> Verdict:
-    """A point that passes gives way to the minimum in float64, if that is worth having."""
+def _narrow_values(claim: Claim, narrow: Objective, points: Array) -> Array:
+    """In the precision of `narrow`. What they differ by is the rounding error itself."""
+    merit = dataclasses.replace(claim.merit, evaluator=narrow.evaluator)
+    values = jax.lax.map(lambda x: merit(x)[0], precision.narrow(points))
+    return values.astype(claim.value.dtype)
+
+
+def _decide(claim: Claim, at: Descent, passed: Verdict, budget: Array, is_whole: bool) -> Verdict:
+    gain = claim.value - at.model.value + at.model.decrease
+    return control.cond(
+        jnp.all(at.holds) & (gain <= at.tolerance) & claim.merit.has_model,
+        lambda: passed._replace(
+            evaluations=at.evaluations, is_proved=_is_proved(claim, at, at.model.value)
+        ),
+        lambda: cast_like(_weigh(claim, at, budget, is_whole), passed),
+    )
+
+
+def _decide_and_refine(
+    claim: Claim, narrow: Objective, passed: Verdict, budget: Array
+) -> tuple[Verdict, Descent, Array]:
+    """The caller's noise, which is the last result, excuses the run but not the point returned."""
+    zero = jnp.zeros_like(claim.value)
+    at = descend(claim, zero, zero, budget)
+    is_regular = jnp.all(at.holds)
     minimum = jnp.where(is_regular, claim.moved(at.model.x, at.model.step())[0], at.model.x)
-    gain = claim.value - at.model.value + jnp.where(is_regular, at.model.decrease, 0)
+    least = at.model.value - jnp.where(is_regular, at.model.decrease, 0)
+    here, there = _narrow_values(claim, narrow, jnp.stack([claim.x, minimum]))
+    noise, gain = finite(jnp.abs(here - claim.value)), claim.value - least
+    if claim.merit.is_root:
+        # Here the noise also shows whether the unknowns have run off.
+        excused = claim, at._replace(tolerance=at.tolerance + MARGIN * noise)
+    else:
+        hidden = jnp.clip(claim.value - at.model.value, 0, MARGIN * noise)
+        excused = claim._replace(value=claim.value - hidden), at
+    verdict = _decide(*excused, passed, budget, True)
+
     is_worth = gain > at.tolerance
     if not claim.merit.is_root:
         is_worth |= is_regular & _are_apart(claim, minimum, claim.x)
     if type(claim.merit) is SumOfSquares:
         is_worth |= is_regular & (gain > claim.eps**0.5 * claim.value) & ~is_exact(claim, at)
-    refined = verdict._replace(kind=jnp.int32(REFINED), restart=minimum)
-    return select((verdict.kind == PASSED) & is_worth, cast_like(refined, verdict), verdict)
+    # Nearer to a removable singularity, the value and the residuals would be all rounding.
+    is_worth &= jnp.abs(there - least) <= MARGIN * noise + at.tolerance
+    refined = cast_like(verdict._replace(kind=jnp.int32(REFINED), restart=minimum), verdict)
+    return select((verdict.kind == PASSED) & is_worth, refined, verdict), at, noise
 
 
 def judge(
@@ -183,36 +219,22 @@ def judge(
     The rest take no more than `budget` evaluations, beyond the `fixed_cost`. With a `whole`,
     the merit is that of a part of it.
     """
-    passed, evaluator = Verdict.passed(x), merit.evaluator
-    if x64 is None:
-        claim = claim_of(merit, x, x0, evaluator.eps)
-        own_noise = noise = claim.digits
+    passed, eps = Verdict.passed(x), merit.evaluator.eps
+    inputs = (merit, x, x0) if x64 is None else (merit.widened(x64), *precision.widen((x, x0)))
+    claim = claim_of(*inputs, eps)
+    if x64 is not None and whole is None and merit.has_model and not merit.binding.size:
+        verdict, at, noise = _decide_and_refine(claim, merit, passed, budget)
     else:
-        claim = claim_of(merit.widened(x64), precision.widen(x), precision.widen(x0), evaluator.eps)
-        # The difference between the two precisions is the rounding error itself.
-        narrow = dataclasses.replace(claim.merit, evaluator=evaluator)(cast_like(claim.x, x))[0]
-        noise = finite(jnp.abs(narrow.astype(claim.value.dtype) - claim.value))
-        own_noise = jnp.zeros_like(noise)
-    if whole is not None:
-        whole = cast_like(whole, Whole(claim.value, claim.digits, claim.may_be_exact))
-        claim, noise = claim._replace(**whole._asdict()), noise + whole.digits
-    # Then noise excuses the run, which could not see further, but not the point that is returned.
-    refines = x64 is not None and whole is None and merit.has_model and not merit.binding.size
-    excused = own_noise if refines else noise
-    at = descend(claim, own_noise, excused, budget) if merit.has_model else without_model(claim)
-    hidden = jnp.clip(claim.value - at.model.value, 0, MARGIN * (noise - excused))
-    left = claim._replace(value=claim.value - hidden) if refines else claim
-    gain = left.value - at.model.value + at.model.decrease
-    is_regular = jnp.all(at.holds) & (gain <= at.tolerance) & merit.has_model
-    verdict = control.cond(
-        is_regular,
-        lambda: passed._replace(
-            evaluations=at.evaluations, is_proved=_is_proved(left, at, at.model.value)
-        ),
-        lambda: cast_like(_weigh(left, at, budget, whole is None), passed),
-    )
-    if refines:
-        verdict = _refined(claim, at, verdict, is_regular)
+        own_noise = noise = claim.digits
+        if x64 is not None:
+            noise = finite(jnp.abs(_narrow_values(claim, merit, claim.x[None])[0] - claim.value))
+            own_noise = jnp.zeros_like(noise)
+        if whole is not None:
+            whole = cast_like(whole, Whole(claim.value, claim.digits, claim.may_be_exact))
+            claim, noise = claim._replace(**whole._asdict()), noise + whole.digits
+        at = descend(claim, own_noise, noise, budget) if merit.has_model else without_model(claim)
+        verdict = _decide(claim, at, passed, budget, whole is None)
+
     # A run from where this one ended has units that suit it.
     again = verdict._replace(kind=jnp.int32(LOWER), restart=x, is_proved=passed.is_proved)
     verdict = select(claim.merit.is_missed(claim.margins), again, verdict)

@@ -120,7 +120,8 @@ _MESSAGES = {
     ),
     Status.BAD_GRADIENT: (
         "f rises where its gradient says that it falls. Check the gradient (a custom_vjp or a "
-        "stop_gradient) with `jax.test_util.check_grads`, and that f is not random."
+        "stop_gradient) with `jax.test_util.check_grads`, and that f is not random. Otherwise f "
+        "jumps there or is lost in rounding: try float64."
     ),
     Status.STALLED: (
         "No step lowers f, yet its curvature says that it can still fall. This may be a valley too "

@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.special
 from test_verdicts import evaluator_of
 
-from jaxstep import Status, least_squares, root, solve, uncertainty
+from jaxstep import Status, fixed_point, least_squares, root, solve, uncertainty
 from jaxstep._certificate import merits
 from jaxstep._certificate.claim import claim_of
 
@@ -104,3 +104,47 @@ def test_rates_that_have_merged_get_the_errors_of_an_exact_jacobian():
     np.testing.assert_allclose(errors[gaps > 1e-4], exact[gaps > 1e-4], 0.01)
     # Any nearer, and float32 cannot hold the difference between two columns.
     assert np.all(errors[gaps <= 1e-4] > 100 * np.asarray(fits.x)[gaps <= 1e-4])
+
+
+@pytest.mark.slow
+def test_noise_beside_a_bound_does_not_excuse_a_likelihood():
+    def loss(p, y, xp=jnp):
+        return xp.sum(xp.log(p[0]) + (1 + 1 / p[1]) * xp.log(1 + p[1] * y / p[0]))
+
+    samples = np.float32([np.random.default_rng(k).exponential(0.8, 100) for k in range(20)])
+    runs = jax.vmap(lambda y: solve(loss, jnp.ones(2), args=(y,), lower=1e-6))(samples)
+    assert np.mean(runs.success) >= 0.75
+    for x, y in zip(np.float64(runs.x)[runs.success], samples[runs.success], strict=True):
+        args, bounds = (np.float64(y), np), [(1e-6, None)] * 2
+        least = scipy.optimize.minimize(loss, [x[0], 0.05], args, "L-BFGS-B", bounds=bounds).fun
+        assert loss(x, *args) < least + 1e-3
+
+
+@pytest.mark.slow
+def test_a_residual_that_rounds_to_zero_is_no_root():
+    def magnetisation(m, field):
+        z = (field + 1.6e-3 * m) / 1100
+        return 1.6e6 * (1 / jnp.tanh(z) - 1 / z)
+
+    fields = jnp.array([0.25, 0.3, 1, 2])
+    roots = jax.vmap(lambda field: fixed_point(magnetisation, 1.0, args=(field,)))(fields)
+    # Langevin's function is a third of a small argument.
+    slope = 1.6e6 / 3300
+    expected = fields * slope / (1 - 1.6e-3 * slope)
+    assert roots.success.sum() >= 2
+    np.testing.assert_allclose(roots.x[roots.success], expected[roots.success], 1e-3)
+
+
+@pytest.mark.slow
+def test_a_price_at_which_nobody_buys_is_no_optimum():
+    def demand(prices):
+        weights = jnp.exp(np.array([5, 4]) - 0.47 * prices)
+        return 1e4 * weights / (1 + weights.sum())
+
+    result = solve(
+        lambda prices: (10 - prices) @ demand(prices),
+        jnp.zeros(2),
+        inequalities=lambda prices: 3000 - demand(prices).sum(),
+        lower=0,
+    )
+    assert result.status == Status.PLATEAU

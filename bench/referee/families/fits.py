@@ -155,6 +155,19 @@ def _svensson(xp: Namespace, years: Array, *p: Array) -> Array:
     return p[0] + p[1] * slope + p[2] * (slope - xp.exp(-short)) + p[3] * (hump - xp.exp(-long))
 
 
+def _richards(xp: Namespace, t: Array, most: Array, rate: Array, lag: Array, shape: Array) -> Array:
+    """As it is usually written, which cancels where the shape is small."""
+    return most / (1 + shape * xp.exp(-rate * (t - lag))) ** (1 / shape)
+
+
+def _scaling_law(xp: Namespace, size: Array, floor: Array, factor: Array, power: Array) -> Array:
+    return floor + factor / size**power
+
+
+def _lifetimes(xp: Namespace, t: Array, *p: Array) -> Array:
+    return p[0] * xp.exp(-t / p[1]) + p[2] * xp.exp(-t / p[3]) + p[4]
+
+
 _SECONDS = np.linspace(-7200, 7200, 60)
 _MATURITIES = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30])
 
@@ -184,6 +197,33 @@ FAMILIES = [
         [0.05, -0.02, -0.01, 0.02, 1.5, 10],
         [0.03, -0.03, 0.01, 0.01, 1, 8],
         2e-4,
+    ),
+    curve_fit(
+        "richards",
+        _richards,
+        np.linspace(0, 24, 20),
+        [9, 0.5, 10, 0.5],
+        [1, 1, 1, 1],
+        0.05,
+        lower=1e-7,
+    ),
+    curve_fit(
+        "scaling_law",
+        _scaling_law,
+        np.geomspace(1e7, 1e10, 15),
+        [1.7, 400, 0.34],
+        [3, 1, 1],
+        1e-3,
+        1.1,
+        lower=0.0,
+    ),
+    curve_fit(
+        "lifetimes",
+        _lifetimes,
+        np.linspace(0, 2e-8, 40),
+        [5e3, 1e-9, 2e3, 4e-9, 20],
+        [1e3, 1e-9, 4e2, 2e-8, 2e2],
+        20,
     ),
     _THERMISTOR,
     Family(
