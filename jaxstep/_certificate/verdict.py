@@ -206,7 +206,9 @@ def _decide_and_refine(
     if type(claim.merit) is SumOfSquares:
         is_worth |= is_regular & (gain > claim.eps**0.5 * claim.value) & ~is_exact(claim, at)
     # Nearer to a removable singularity, the value and the residuals would be all rounding.
-    is_worth &= jnp.abs(there - least) <= MARGIN * noise + at.tolerance
+    is_worth &= jnp.abs(there - least) <= MARGIN * noise + at.tolerance + SMALL_SHARE * jnp.abs(
+        least
+    )
     refined = cast_like(verdict._replace(kind=jnp.int32(REFINED), restart=minimum), verdict)
     return select((verdict.kind == PASSED) & is_worth, refined, verdict), at, noise
 
@@ -220,8 +222,10 @@ def judge(
     the merit is that of a part of it.
     """
     passed, eps = Verdict.passed(x), merit.evaluator.eps
-    inputs = (merit, x, x0) if x64 is None else (merit.widened(x64), *precision.widen((x, x0)))
-    claim = claim_of(*inputs, eps)
+    if x64 is None:
+        claim = claim_of(merit, x, x0, eps)
+    else:
+        claim = claim_of(merit.widened(x64), precision.widen(x), precision.widen(x0), eps)
     if x64 is not None and whole is None and merit.has_model and not merit.binding.size:
         verdict, at, noise = _decide_and_refine(claim, merit, passed, budget)
     else:
