@@ -76,7 +76,8 @@ def follow(claim: Claim, at: Descent, is_due: Array, budget: Array) -> Bend:
 
     def is_open(side: Walk, other: Walk) -> Array:
         level, rising = (jnp.abs(each.floor.x - x) for each in (side, other))
-        return other.is_tail & ~side.has_changed & (level > _LOPSIDED * rising)
+        is_level = ~side.has_changed & jnp.isnan(side.floor.reach)
+        return other.is_tail & is_level & (level > _LOPSIDED * rising)
 
     def along(number: Array, carry: tuple[Bend, Array, Walk]) -> tuple[Bend, Array, Walk]:
         (old, is_left, other), is_second = carry, number % 2 == 1

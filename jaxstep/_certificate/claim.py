@@ -75,9 +75,13 @@ class Claim(NamedTuple):
         return (jnp.abs(self.x) > THROWN * jnp.abs(self.x0)) & (self.x0 != 0)
 
     @property
+    def depth(self) -> Array:
+        """The value or its fall, so that neither a constant nor a poor start inflates it."""
+        return jnp.minimum(jnp.abs(self.value), jnp.abs(self.start_value - self.value))
+
+    @property
     def unseen_noise(self) -> Array:
-        depth = jnp.minimum(jnp.abs(self.value), jnp.abs(self.start_value - self.value))
-        return self.merit.evaluator.eps**_UNSEEN_NOISE * depth
+        return self.merit.evaluator.eps**_UNSEEN_NOISE * self.depth
 
     def misses(self, margins: Array) -> Array:
         """Which constraints a point with these margins misses, by more than `x` does."""

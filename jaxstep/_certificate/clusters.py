@@ -43,7 +43,6 @@ def detached(claim: Claim, at: Descent, is_idle: Array) -> Array:
 
     is_pulled = in_group(jnp.sum(jnp.where(is_together, 0, jnp.abs(model.hessian)), axis=1)) > 0
     along = jnp.abs(in_group(drift * weighted_rows(model.hessian, drift)))
-    depth = jnp.minimum(jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value))
-    is_rigid = _RIGID * in_group((model.stiffness * drift) ** 2) > jnp.maximum(along, depth)
+    is_rigid = _RIGID * in_group((model.stiffness * drift) ** 2) > jnp.maximum(along, claim.depth)
     is_rigid &= in_group(at.in_doubt.astype(drift.dtype)) > 0
     return jnp.where(is_pulled & (is_rigid | is_idle), drift, 0)

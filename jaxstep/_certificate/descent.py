@@ -100,9 +100,11 @@ def _excused(claim: Claim, model: Model, noise: Array) -> Array:
 def descend(claim: Claim, own_noise: Array, callers_noise: Array, budget: Array) -> Descent:
     """The noises are those of the merit, as it is computed here and as the caller would."""
     per_step, for_jumps = 1 + 2 * claim.x.size, jump_cost(claim.merit)
+    # What these steps leave of a slope, or the rounding of `x` does.
+    slight = max(claim.merit.evaluator.eps, (MARGIN * claim.eps) ** 2) * claim.depth
 
     def advance(at: Descent) -> Descent:
-        model = model_of(claim, at.next_x, claim.merit.expand(at.next_x, claim.sizes), claim.eps)
+        model = model_of(claim, at.next_x, claim.merit.expand(at.next_x, claim.sizes), slight)
         excused = control.cond(
             at.steps == 0, lambda: _excused(claim, model, callers_noise), lambda: at.tolerance
         )

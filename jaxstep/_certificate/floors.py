@@ -133,6 +133,7 @@ def _advance(claim: Claim, at: Descent, path: Path, walk: Walk) -> Walk:
     is_found = has_converged & ((jnp.abs(change) <= clear) | (is_real & is_gradual))
     rate = (reach - last.reach) / length
     blur = MARGIN * claim.eps * jnp.sqrt(model.cost((x - at.model.x) / sizes))
+    tilt = least + MARGIN * at.model.decrease + blur * jnp.sqrt(jnp.abs(value))
 
     multiples, powers = _foretold(claim, path, walk, x)
     found = walk._replace(
@@ -142,7 +143,7 @@ def _advance(claim: Claim, at: Descent, path: Path, walk: Walk) -> Walk:
         step=jnp.where(2 * walk.corrections <= _MOST_CORRECTIONS, _GROWTH, 1) * walk.step,
         has_changed=(change < -clear) | ((change > clear) & ~jnp.isnan(rate)),
         is_tail=(change > clear) & (rate < _TAIL_RATE),
-        is_tilted=walk.is_tilted | (is_real & (change < -least - blur * jnp.sqrt(jnp.abs(value)))),
+        is_tilted=walk.is_tilted | (is_real & (change < -tilt)),
     )
     after = select(is_found, found, walk._replace(step=_CUT * walk.step))
     is_over = is_found | ~(model.decrease > at.level) | (walk.corrections >= _MOST_CORRECTIONS)

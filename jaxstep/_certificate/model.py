@@ -69,11 +69,11 @@ class Model(NamedTuple):
         return -jnp.sum(self._lengths(0) * self.slopes) / 2
 
 
-def model_of(claim: Claim, x: Array, expansion: Expansion, slight: float = 0.0) -> Model:
-    """A bound holds no variable whose slope is worth less than this share of the value."""
+def model_of(claim: Claim, x: Array, expansion: Expansion, slight: Array | float = 0.0) -> Model:
+    """A bound holds no variable whose slope is worth less than `slight`."""
     value, grad, hessian, columns = expansion
     is_held = jnp.where(grad > 0, x <= claim.lower, (x >= claim.upper) & (grad < 0))
-    is_held &= ~(jnp.abs(grad) < jnp.sqrt(slight * jnp.abs(value)) * jnp.sqrt(diagonal_of(hessian)))
+    is_held &= ~(jnp.abs(grad) < jnp.sqrt(slight) * jnp.sqrt(diagonal_of(hessian)))
     is_held |= claim.lower == claim.upper
     hessian = finite(jnp.where(is_held[:, None] | is_held[None, :], 0, hessian / 2 + hessian.T / 2))
 
