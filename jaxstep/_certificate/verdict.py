@@ -123,6 +123,8 @@ def _explore(claim: Claim, at: Descent, budget: Array) -> tuple[Array, Findings,
     if not claim.merit.has_model or claim.merit.evaluator.is_projected:
         return direction, found, _mirrored(claim, direction)
     is_settled = claim.value - found.best_value > at.tolerance
+    # Multipliers are those of one point, so away from it the merit's floor is not the problem's.
+    is_settled |= jnp.any(claim.merit.binding)
     is_settled |= is_exact(claim, at) & (not claim.merit.is_root)
     # Terms that have grown until they cancel can hide a valley's walls from the probes.
     is_due = jnp.any(found.valley != 0) | jnp.any(claim.is_thrown & at.in_doubt)
