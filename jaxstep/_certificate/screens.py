@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstep._core import precision
+from jaxstep._core import control, precision
 from jaxstep._core.vector import Vector, ravel, scattered, weighted_rows
 from jaxstep._linalg.factors import orthogonalise
 
@@ -19,6 +19,12 @@ _LINEAR = 0.25
 _NEAR = 0.5
 # The most points at which `is_simple_root` evaluates the equations.
 ROOT_POINTS = 2 + 2 * MOVES
+
+
+def _are_held(merit: Objective, x: Array, which: Array) -> Array:
+    """Whether a bound holds each of these. In float32 it may be only the slope's rounding."""
+    (lower, upper), grad = merit.evaluator.box(x), merit.gradient(x)
+    return jnp.all(~which | (x == jnp.where(grad < 0, upper, lower)) | (grad == 0))
 
 
 class Bowl(NamedTuple):
@@ -46,10 +52,10 @@ class Bowl(NamedTuple):
         if x64 is not None:
             merit, (x, moves) = merit.widened(x64), precision.widen((x, moves))
             if merit.evaluator.is_bounded:
-                # It may be only the rounding of a slope that holds a variable on its bound.
-                ends, downhill = precision.widen((lower, upper)), -merit.gradient(x)
-                is_held = (x == jnp.where(downhill > 0, ends[1], ends[0])) | (downhill == 0)
-                is_whole &= jnp.all(jnp.any(moves != 0, axis=0) | is_held)
+                left_out = jnp.all(moves == 0, axis=0)
+                is_whole &= control.cond(
+                    jnp.any(left_out), lambda: _are_held(merit, x, left_out), lambda: is_whole
+                )
         values = jax.lax.map(lambda move: merit(merit.evaluator.nearest(x + move))[0], moves)
         errors = (values[1:] - values[0]).astype(slopes.dtype) - slopes[1:] - self.rise
         return is_near & is_whole & has_digits & jnp.all(jnp.abs(errors) < self.allowed)
