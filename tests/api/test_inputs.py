@@ -67,6 +67,7 @@ def test_a_float32_start_with_a_float64_loss(float64):
     np.testing.assert_array_equal(result.x, np.float32(target), strict=True)
 
 
+@pytest.mark.slow
 def test_complex_variables():
     def f(z):
         return jnp.abs(z - (1 + 2j)) ** 2

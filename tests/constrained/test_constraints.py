@@ -174,6 +174,7 @@ def in_units(x0, of_x, of_c, matrix, centre):
     return f, x0 * of_x, {"equalities": equalities, "inequalities": inequalities, "lower": -of_x}
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(seed=st.integers(0, 2**31))
 def test_in_any_units_it_meets_the_conditions_of_a_convex_minimum(seed):
@@ -202,7 +203,7 @@ def nearest(b, cap=9.0):
     )
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd])
 def test_derivatives_follow_what_is_active_in_each_run(derivative):
     def outputs(inputs):

@@ -219,6 +219,7 @@ def test_the_diagonal_of_an_inverse(seed):
     np.testing.assert_allclose(found, np.linalg.inv(matrix.toarray()).diagonal())
 
 
+@pytest.mark.slow
 def test_a_small_system_is_native_and_a_sparse_one_says_why_not():
     def choice(size):
         return jaxstep.which_compiler(root, bratu, jnp.zeros(size), args=(1.0,))[0]

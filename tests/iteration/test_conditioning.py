@@ -42,6 +42,7 @@ def test_a_quartic_through_raw_years_fails_with_a_remedy():
     assert result.success and excess(result.x, centred, data) < 1.001
 
 
+@pytest.mark.slow
 def test_units_may_differ_within_a_large_leaf():
     i, j = np.arange(1.0, 501)[:, None], np.arange(1.0, 202)
     columns = np.sin(i * j + j * j)

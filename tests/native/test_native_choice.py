@@ -34,6 +34,7 @@ def no_default(monkeypatch):
     monkeypatch.delenv("JAXSTEP_COMPILER", raising=False)
 
 
+@pytest.mark.slow
 def test_a_solve_is_native_within_other_transformations():
     def answer(centre):
         return jnp.sum(solve(bowl, X0, args=(centre,)).x ** 2)

@@ -88,7 +88,7 @@ def _calls_what_is_missing(code, a):
     return code.function("no_such_function", a.dtype, a.width, a)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("place", "name", "stand_in", "reason"),
     [

@@ -50,6 +50,7 @@ def in_a_new_process(program, *arguments):
     return ended.stdout
 
 
+@pytest.mark.slow
 def test_a_result_does_not_depend_on_its_lane_its_neighbours_or_the_threads(monkeypatch):
     starts, data = fits(1500)
     results = solve_all(starts, data)

@@ -7,7 +7,7 @@ import pytest
 import jaxstep
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(("groups", "rows"), [(2, 100_000), (2, 1000), (4, 10_000)])
 def test_an_intercept_beside_every_dummy_is_undetermined(groups, rows):
     rng, group = np.random.default_rng(0), np.arange(rows) % groups

@@ -30,6 +30,7 @@ def test_a_batch_of_sparse_matrices(lanes):
     np.testing.assert_allclose(results.x, np.linalg.inv(dense).sum(2), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", LANES)
 def test_a_callback_sees_only_the_points_of_runs(lanes):
     seen = []
