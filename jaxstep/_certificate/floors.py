@@ -18,6 +18,8 @@ _GROWTH, _CUT, _SHORTEST = 2, 0.25, 2.0**-10
 _MOST_CORRECTIONS = 6
 # A change is clear at this many times the rounding, and may grow as many times in one step.
 _CLEAR = MARGIN**2
+# A change is borne out if the slope at its end accounts for this share of it.
+_BORNE_OUT = 0.25
 # Up a power `p`, the rise over its slope grows at the rate `1 / p`. Where a level valley folds
 # back that is 1/2, and along an asymptote it is 0 or less.
 _TAIL_RATE = 0.3
@@ -126,7 +128,8 @@ def _advance(claim: Claim, at: Descent, path: Path, walk: Walk) -> Walk:
     move = jnp.where(path.moves, x - last.x, 0) / sizes
     slope = path.own(move * (expansion.grad + weighted_rows(finite(expansion.hessian), newton)))
     # Rounding in the value has no slope.
-    is_real = (slope / (value - last.value) > _CUT) & (MARGIN * model.decrease < jnp.abs(change))
+    is_real = slope / (value - last.value) > _BORNE_OUT
+    is_real &= MARGIN * model.decrease < jnp.abs(change)
     length = jnp.abs(path.own(x - last.x))
     reach = jnp.where(is_real & (change > least), length * (change / slope), jnp.nan)
     is_gradual = change < _CLEAR * jnp.maximum(clear, last.value - at.model.value)

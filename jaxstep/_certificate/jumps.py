@@ -25,8 +25,7 @@ def jump_cost(merit: Objective) -> int:
 
 def greatest_jump(claim: Claim) -> Array:
     """More than this is not put down to a tolerance."""
-    size, fall = jnp.abs(claim.value), jnp.abs(claim.start_value - claim.value)
-    shares = SMALL_SHARE * jnp.minimum(fall, size) + claim.eps**0.5 * size
+    shares = SMALL_SHARE * claim.depth + claim.eps**0.5 * jnp.abs(claim.value)
     return shares + claim.eps * jnp.abs(claim.start_value)
 
 

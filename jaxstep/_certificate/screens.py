@@ -17,6 +17,8 @@ from .merits import MOVES, Objective, SquaredResiduals
 _LINEAR = 0.25
 # Over more than this share of a size, the wall of a bent valley can pass for a bowl.
 _NEAR = 0.5
+# The tolerance has a floor of `tiny / eps`, so a rise has to be a higher power of `eps` above that.
+_CLEAR_OF_UNDERFLOW = 1.5
 # The most points at which `is_simple_root` evaluates the equations.
 ROOT_POINTS = 2 + 2 * MOVES
 
@@ -46,13 +48,13 @@ class Bowl(NamedTuple):
         is_near = ~jnp.any(jnp.abs(moves) > _NEAR * sizes[None, :])
         # The iteration also leaves out a variable that is only near its bound.
         lower, upper = merit.evaluator.box(x)
-        is_whole = jnp.all(jnp.any(moves != 0, axis=0) | (x <= lower) | (x >= upper))
-        has_digits = self.rise * merit.evaluator.eps**1.5 > jnp.finfo(x.dtype).tiny
+        left_out = jnp.all(moves == 0, axis=0)
+        is_whole = jnp.all(~left_out | (x <= lower) | (x >= upper))
+        has_digits = self.rise * merit.evaluator.eps**_CLEAR_OF_UNDERFLOW > jnp.finfo(x.dtype).tiny
         slopes = jnp.sum(jnp.where(moves == 0, 0, grad[None, :] * moves), axis=1)
         if x64 is not None:
             merit, (x, moves) = merit.widened(x64), precision.widen((x, moves))
             if merit.evaluator.is_bounded:
-                left_out = jnp.all(moves == 0, axis=0)
                 is_whole &= control.cond(
                     jnp.any(left_out), lambda: _are_held(merit, x, left_out), lambda: is_whole
                 )
